@@ -1,0 +1,46 @@
+"""Train driving world models from streamed logs, and judge them by how they drive.
+
+The public names are those in `__all__` here and in `foreroad.lightning_modules`, `foreroad.datamodules` and
+`foreroad.callbacks`. They are imported on first use, so that the command line starts without torch.
+"""
+
+import os
+from importlib import import_module
+from typing import Any
+
+# Dependencies read these when they are imported.
+os.environ.setdefault("MLFLOW_DISABLE_TELEMETRY", "true")
+os.environ.setdefault("MLFLOW_MODEL_CATALOG_URI", "")
+os.environ.setdefault("ORT_DISABLE_TELEMETRY", "1")
+
+__version__ = "0.1.0"
+
+_HOMES = {
+    "InputError": "errors",
+    "Scene": "scene.scene",
+    "Kind": "scene.scene",
+    "RoadMap": "scene.road_map",
+    "Lane": "scene.road_map",
+    "Observation": "scene.protocols",
+    "Policy": "scene.protocols",
+    "World": "scene.protocols",
+    "read_scenes": "logs.sources",
+    "Shards": "logs.shards",
+    "write_shards": "logs.shards",
+    "View": "features.entities",
+    "ForecasterSettings": "networks.forecaster",
+    "PlannerSettings": "planning.p2dbm",
+    "Reward": "planning.reward",
+    "DrivingEnv": "simulation.gym_env",
+    "DrivingVectorEnv": "simulation.gym_env",
+    "drive": "evaluation.closed_loop",
+    "OptimizerSettings": "runs.method",
+    "load": "runs.checkpoints",
+}
+__all__ = list(_HOMES)
+
+
+def __getattr__(name: str) -> Any:
+    if name not in _HOMES:
+        raise AttributeError(f"module 'foreroad' has no attribute {name!r}")
+    return getattr(import_module(f"foreroad.{_HOMES[name]}"), name)

@@ -1,0 +1,54 @@
+"""Messages, progress and tables. Messages and progress go to standard error, which leaves standard output to results."""
+
+import sys
+import time
+from collections.abc import Sequence
+
+from tqdm import tqdm
+
+SECONDS_BETWEEN_LINES = 15.0
+
+
+def say(message: str) -> None:
+    tqdm.write(message, file=sys.stderr)
+
+
+def warn(message: str) -> None:
+    say(f"warning: {message}")
+
+
+class Progress:
+    """A bar on a terminal; in a log file, a plain line now and then."""
+
+    def __init__(self, label: str, total: int, done: int = 0, show: bool = True) -> None:
+        self._label, self._total, self._done = label, total, done
+        terminal = sys.stderr.isatty()
+        self._bar = tqdm(desc=label, total=total, initial=done, leave=False, disable=not (show and terminal))
+        self._lines = show and not terminal
+        self._started = self._printed = time.monotonic()
+
+    def advance(self, count: int = 1, note: str = "") -> None:
+        self._done += count
+        if note:
+            self._bar.set_postfix_str(note, refresh=False)
+        self._bar.update(count)
+        now = time.monotonic()
+        if self._lines and now - self._printed >= SECONDS_BETWEEN_LINES:
+            self._printed = now
+            say(f"{self._label}: {self._done}/{self._total} after {now - self._started:.0f} s {note}".rstrip())
+
+    def close(self) -> None:
+        self._bar.close()
+
+    def __enter__(self) -> "Progress":
+        return self
+
+    def __exit__(self, *exception: object) -> None:
+        self.close()
+
+
+def table(rows: Sequence[Sequence[object]]) -> str:
+    """Rows as aligned columns of plain text."""
+    cells = [[f"{cell:.4g}" if isinstance(cell, float) else str(cell) for cell in row] for row in rows]
+    widths = [max(map(len, column)) for column in zip(*cells, strict=True)]
+    return "\n".join("  ".join(map(str.ljust, row, widths)).rstrip() for row in cells)

@@ -1,0 +1,35 @@
+"""The one error for bad input, and helpers that word it."""
+
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+from difflib import get_close_matches
+
+
+class InputError(ValueError):
+    """A file, key or value that the user gave cannot be used. The command line prints it and exits 2."""
+
+
+def unknown(what: str, name: object, known: Iterable[str], prefix: str = "") -> InputError:
+    """The error for a name that is not among `known`, with the nearest one."""
+    names = sorted(known)
+    nearest = get_close_matches(str(name), names, n=1, cutoff=0.5)
+    hint = f"did you mean '{prefix}{nearest[0]}'?" if nearest else f"choose from: {', '.join(names) or 'none'}"
+    return InputError(f"unknown {what} '{prefix}{name}'; {hint}")
+
+
+def require_positive(settings: object, *names: str, or_zero: bool = False) -> None:
+    for name in names:
+        value = getattr(settings, name)
+        if not (0 <= value < float("inf")) or (value == 0 and not or_zero):
+            raise InputError(f"{name} must be {'zero or more' if or_zero else 'above zero'}, not {value}")
+
+
+@contextmanager
+def naming(source: object) -> Iterator[None]:
+    """Put the file or key in front of any InputError or OSError raised inside."""
+    try:
+        yield
+    except InputError as error:
+        raise error if str(error).startswith(f"{source}:") else InputError(f"{source}: {error}") from None
+    except OSError as error:
+        raise InputError(f"{source}: {error.strerror or error}") from None

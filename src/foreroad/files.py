@@ -1,0 +1,136 @@
+"""Reading and writing files so that nothing is lost and unfinished work never looks finished."""
+
+import codecs
+import fcntl
+import json
+import os
+import shutil
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from pathlib import Path
+from typing import Any
+
+from foreroad.errors import InputError, naming
+
+UNFINISHED = ".foreroad-unfinished"
+
+
+def read_bytes(path: Path) -> bytes:
+    with naming(path):
+        data = path.read_bytes()
+        if not data or data.isspace():
+            raise InputError("the file is empty")
+    return data
+
+
+def read_text(path: Path) -> str:
+    """UTF-8, or the encoding that a byte-order mark declares."""
+    data = read_bytes(path)
+    encoding = "utf-8-sig"
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        encoding = "utf-32"
+    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        encoding = "utf-16"
+    try:
+        text = data.decode(encoding)
+    except UnicodeDecodeError as error:
+        line = data.count(b"\n", 0, error.start) + 1
+        raise InputError(f"{path}: line {line} is not UTF-8 text; if this is a text file, save it as UTF-8") from None
+    if "\0" in text:
+        raise InputError(f"{path}: holds zero bytes, so it is not UTF-8 text; if this is a text file, save it as UTF-8")
+    return text
+
+
+def read_json(path: Path) -> dict[str, Any]:
+    try:
+        content = json.loads(read_text(path))
+    except (json.JSONDecodeError, RecursionError) as error:
+        raise InputError(f"{path}: not valid JSON, or cut off ({error})") from None
+    if not isinstance(content, dict):
+        raise InputError(f"{path}: expected a JSON object")
+    return content
+
+
+def check_format(header: Any, name: str, version: int, source: object) -> None:
+    """Refuse what is not in format `name`, or is in a later version of it."""
+    if not isinstance(header, dict) or header.get("format") != name or not isinstance(header.get("version"), int):
+        raise InputError(f"{source}: not written by Foreroad (expected the format '{name}')")
+    if header["version"] > version:
+        raise InputError(
+            f"{source}: has version {header['version']} of '{name}', and this Foreroad reads up to {version}; upgrade it"
+        )
+
+
+@contextmanager
+def replacing(path: Path) -> Iterator[Path]:
+    """A sibling file to write to, which replaces `path` only once it is whole and on the disk."""
+    partial = path.with_name(f".{path.stem}.partial{path.suffix}")
+    try:
+        yield partial
+        with partial.open("rb") as file:
+            os.fsync(file.fileno())
+        partial.replace(path)
+    finally:
+        partial.unlink(missing_ok=True)
+
+
+def write_json(path: Path, content: Any) -> None:
+    with replacing(path) as partial:
+        partial.write_text(json.dumps(content, indent=2) + "\n", encoding="utf-8")
+
+
+def check_new_file(path: Path, suffixes: Sequence[str]) -> None:
+    """Refuse, before any work, an output file that exists or cannot be written."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: the name must end in {' or '.join(suffixes)}")
+    if path.exists():
+        raise InputError(f"{path}: already exists; choose another name or remove it")
+    with naming(path):
+        path.parent.mkdir(parents=True, exist_ok=True)
+
+
+@contextmanager
+def locked(path: Path) -> Iterator[None]:
+    """Hold `path` against other processes. The system lets go when this process dies."""
+    with path.open("a") as file:
+        try:
+            fcntl.lockf(file, fcntl.LOCK_EX | fcntl.LOCK_NB)
+        except (BlockingIOError, PermissionError):
+            raise InputError(f"{path.parent}: another process is writing here") from None
+        yield
+
+
+@contextmanager
+def new_folder(folder: Path, own: Sequence[str]) -> Iterator[None]:
+    """Claim an output folder, and mark it unfinished until the block ends.
+
+    `own` has glob patterns for all that the block writes. What an interrupted attempt left is cleared, as is what a
+    refused one wrote; a folder with anything else in it is refused.
+    """
+    marker = folder / UNFINISHED
+
+    def ours() -> set[Path]:
+        return {path for pattern in own for path in folder.glob(pattern)} - {marker}
+
+    def clear() -> None:
+        for path in ours():
+            shutil.rmtree(path) if path.is_dir() else path.unlink()
+
+    existed = folder.exists()
+    with naming(folder):
+        if existed and not folder.is_dir():
+            raise InputError("is a file, and the output is a folder")
+        folder.mkdir(parents=True, exist_ok=True)
+        if set(folder.iterdir()) - (ours() | {marker} if marker.exists() else set()):
+            raise InputError("is not empty, and is never overwritten; choose another folder or remove it")
+    with locked(marker):
+        clear()
+        try:
+            yield
+        except InputError:
+            clear()
+            marker.unlink()
+            if not existed and not any(folder.iterdir()):
+                folder.rmdir()
+            raise
+        marker.unlink()

@@ -1,0 +1,1 @@
+"""Drivers: rule-based, or a network, a planner and a controller joined."""

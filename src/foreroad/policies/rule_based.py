@@ -1,0 +1,87 @@
+"""The rule-based drivers: follow the route, and brake when others, held at constant velocity, would be hit."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from functools import partial
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.scene.geometry import headings, resample
+from foreroad.scene.protocols import Observation
+from foreroad.simulation.lane_graph import safe_speeds
+from foreroad.simulation.route_following import foresees_contact, nearest_point, route_leader, steer_along
+from foreroad.simulation.vehicle import idm_braking, idm_free
+
+
+@dataclass(frozen=True)
+class Style:
+    look_ahead: float  # s
+    margin: float  # m kept around the ego's box
+    pace: float  # share of the speed limit
+    braking: float  # m/s² on seeing a hazard
+    acceleration: float = 2.5
+    wander: float = 0.0  # m of slow drift about the route, which teaches a learner how to return to it
+
+
+AUTOPILOT = Style(look_ahead=1.3, margin=0.0, pace=0.85, braking=5.5, acceleration=3.0)
+
+
+def random_style(rng: np.random.Generator) -> Style:
+    return Style(
+        look_ahead=rng.uniform(0.0, 3.0),
+        margin=rng.uniform(0.0, 3.0),
+        pace=rng.uniform(0.8, 1.1),
+        braking=rng.uniform(2.5, 5.5),
+        acceleration=rng.uniform(1.5, 3.0),
+        wander=rng.uniform(0.0, 0.4),
+    )
+
+
+class _Driver:
+    """One episode's driver."""
+
+    def __init__(self, style: Style, rng: np.random.Generator, route: Float[ndarray, "point 4"]) -> None:
+        self.style = style
+        route = resample(route, 1.0)
+        self.route = np.column_stack([route[:, :2], headings(route)])
+        self.cruise = safe_speeds(route, route[:, 3]) * style.pace
+        self.drift = style.wander * np.sin(np.arange(len(route)) * rng.uniform(0.1, 0.25) + rng.uniform(0, 2 * np.pi))
+        self.point = 0
+
+    def act(self, agents: Float[ndarray, "agent 5"], size: Float[ndarray, "agent 2"]) -> tuple[float, float]:
+        style, (x, y, _, speed, _) = self.style, agents[0].tolist()
+        self.point = point = nearest_point(self.route, x, y, self.point, self.point + 10)
+        gap, lead_speed = route_leader(self.route, point, agents, size)
+        pedal = max(idm_free(speed, self.cruise[point], style.acceleration), -style.braking)
+        pedal -= idm_braking(speed, gap, lead_speed, 1.5, 0.6, style.acceleration, 3.0)
+        if foresees_contact(self.route, point, agents, size, self.cruise[point], style.look_ahead, style.margin):
+            pedal = min(pedal, -style.braking)
+        return max(pedal, -6.0), steer_along(self.route, point, agents[0], float(size[0, 0]), self.drift[point])
+
+
+class RuleBasedPolicy:
+    """Implements `Policy`. Without a `style`, each episode draws its own: that is the data policy."""
+
+    period = 0.1
+
+    def __init__(self, style: Style | None = None) -> None:
+        self._style = style
+        self.reset([])
+
+    def reset(self, seeds: Sequence[int]) -> None:
+        self._seeds = list(seeds)
+        self._drivers: dict[int, _Driver] = {}
+
+    def act(self, observation: Observation) -> Float[ndarray, "world 2"]:
+        actions = np.zeros((len(observation.running), 2))
+        for world in np.flatnonzero(observation.running).tolist():
+            if world not in self._drivers:
+                rng = np.random.default_rng([self._seeds[world], 1])  # apart from the stream that drew the traffic
+                self._drivers[world] = _Driver(self._style or random_style(rng), rng, observation.routes[world])
+            actions[world] = self._drivers[world].act(observation.now(world), observation.size[world])
+        return actions
+
+
+RULE_BASED = {"data_policy": RuleBasedPolicy, "autopilot": partial(RuleBasedPolicy, AUTOPILOT)}

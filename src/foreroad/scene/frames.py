@@ -1,0 +1,32 @@
+"""Changes of frame on torch tensors whose last axis begins with x, y and heading."""
+
+import math
+
+import torch
+from jaxtyping import Float
+from torch import Tensor
+
+
+def wrap(angle: Float[Tensor, "..."]) -> Float[Tensor, "..."]:
+    return angle - 2 * math.pi * torch.round(angle / (2 * math.pi))
+
+
+def to_frame(states: Float[Tensor, "... column"], frame: Float[Tensor, "... pose"]) -> Float[Tensor, "... column"]:
+    """`states` as seen from `frame`. Further columns are kept, and headings are not wrapped."""
+    cos, sin = frame[..., 2].cos(), frame[..., 2].sin()
+    dx, dy = states[..., 0] - frame[..., 0], states[..., 1] - frame[..., 1]
+    moved = [dx * cos + dy * sin, dy * cos - dx * sin, states[..., 2] - frame[..., 2]]
+    return torch.stack(moved + [column.expand_as(dx) for column in states.unbind(-1)[3:]], dim=-1)
+
+
+def from_frame(states: Float[Tensor, "... column"], frame: Float[Tensor, "... pose"]) -> Float[Tensor, "... column"]:
+    """The inverse of `to_frame`."""
+    cos, sin = frame[..., 2].cos(), frame[..., 2].sin()
+    x, y, heading, *rest = states.unbind(-1)
+    moved = [frame[..., 0] + x * cos - y * sin, frame[..., 1] + x * sin + y * cos, heading + frame[..., 2]]
+    return torch.stack(moved + rest, dim=-1)
+
+
+def without_padding(rows: Float[Tensor, "... column"]) -> Float[Tensor, "... column"]:
+    """Zero the rows whose last column, `present`, is not 1, whatever they held."""
+    return torch.where(rows[..., -1:] > 0.5, rows, 0.0)

@@ -1,0 +1,78 @@
+"""Plane geometry on numpy arrays. Metres, and radians counter-clockwise from +x."""
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+
+def wrap(angle: Float[ndarray, "..."]) -> Float[ndarray, "..."]:
+    return (angle + np.pi) % (2 * np.pi) - np.pi
+
+
+def direction(heading: Float[ndarray, "..."]) -> Float[ndarray, "... 2"]:
+    return np.stack([np.cos(heading), np.sin(heading)], axis=-1)
+
+
+def norm(vectors: Float[ndarray, "... 2"]) -> Float[ndarray, "..."]:
+    return np.hypot(vectors[..., 0], vectors[..., 1])
+
+
+def rotate(vectors: Float[ndarray, "... 2"], angle: Float[ndarray, "..."] | float) -> Float[ndarray, "... 2"]:
+    cos, sin, x, y = np.cos(angle), np.sin(angle), vectors[..., 0], vectors[..., 1]
+    return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
+
+
+def arc_length(line: Float[ndarray, "point column"]) -> Float[ndarray, " point"]:
+    """Distance along a polyline whose first two columns are x and y."""
+    return np.concatenate([[0.0], np.cumsum(norm(np.diff(line[:, :2].astype(np.float64), axis=0)))])
+
+
+def interpolate(line: Float[ndarray, "point column"], at: Float[ndarray, " new"]) -> Float[ndarray, "new column"]:
+    """Every column of a polyline at the distances `at` along it."""
+    along = arc_length(line)
+    return np.stack([np.interp(at, along, column) for column in line.T], axis=-1)
+
+
+def resample(line: Float[ndarray, "point column"], spacing: float) -> Float[ndarray, "new column"]:
+    """Evenly spaced points, both ends included, about `spacing` apart."""
+    length = arc_length(line)[-1]
+    # The odd offset keeps round lengths away from the point where rounding error would change the count.
+    return interpolate(line, np.linspace(0.0, length, max(1, int(length / spacing + 0.537)) + 1))
+
+
+def headings(line: Float[ndarray, "point column"]) -> Float[ndarray, " point"]:
+    tangent = np.gradient(line[:, :2], axis=0)
+    return np.arctan2(tangent[:, 1], tangent[:, 0])
+
+
+def shift_left(line: Float[ndarray, "point 2"], by: Float[ndarray, " point"] | float) -> Float[ndarray, "point 2"]:
+    return line + direction(headings(line) + np.pi / 2) * np.reshape(by, (-1, 1))
+
+
+def between(left: Float[ndarray, "left 2"], right: Float[ndarray, "right 2"]) -> Float[ndarray, "point 3"]:
+    """The centre line and width of a lane, from bounds that run the same way."""
+    lengths = arc_length(left)[-1], arc_length(right)[-1]
+    share = np.linspace(0.0, 1.0, max(2, round(max(lengths))))
+    left, right = interpolate(left, share * lengths[0]), interpolate(right, share * lengths[1])
+    centre = (left + right) / 2
+    across = np.abs(rotate(left - right, -headings(centre))[:, 1])
+    return np.column_stack([centre, across])
+
+
+def project(
+    points: Float[ndarray, "point 2"], line: Float[ndarray, "vertex column"]
+) -> tuple[Float[ndarray, " point"], Float[ndarray, " point"]]:
+    """For each point, how far along a polyline its nearest spot lies, and how far away that spot is."""
+    start, segment = line[:-1, :2], np.diff(line[:, :2], axis=0)
+    offset = points[:, None] - start
+    length = norm(segment)
+    share = np.clip((offset * segment).sum(-1) / np.maximum(length**2, 1e-12), 0.0, 1.0)
+    distance = norm(offset - share[..., None] * segment)
+    nearest = distance.argmin(axis=1)
+    rows = np.arange(len(points))
+    return arc_length(line)[nearest] + share[rows, nearest] * length[nearest], distance[rows, nearest]
+
+
+def box_corners(pose: Float[ndarray, "... 3"], size: Float[ndarray, "... 2"]) -> Float[ndarray, "... 4 2"]:
+    signs = np.array([[1, 1], [-1, 1], [-1, -1], [1, -1]]) / 2
+    return pose[..., None, :2] + rotate(signs * size[..., None, :], pose[..., None, 2])

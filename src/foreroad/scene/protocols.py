@@ -1,0 +1,106 @@
+"""What worlds and policies know of each other."""
+
+from collections.abc import Sequence
+from dataclasses import dataclass
+from enum import IntEnum
+from typing import Protocol
+
+import numpy as np
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from foreroad.scene.geometry import direction
+from foreroad.scene.road_map import RoadMap
+from foreroad.scene.scene import Scene
+
+
+class Outcome(IntEnum):
+    RUNNING = 0
+    SUCCESS = 1
+    COLLISION = 2
+    OFF_ROAD = 3
+    STATIC = 4  # stood still for too long
+    TIMEOUT = 5  # the only end that truncates and does not terminate
+    BAD_START = 6  # began off the road or in contact, so it is not charged to the policy
+
+
+@dataclass(frozen=True, eq=False)
+class Observation:
+    """All that has been seen so far in a batch of worlds. The ego is agent 0.
+
+    The arrays are the world's own, good until its next step; rows after `step` are zero.
+    """
+
+    dt: float
+    running: Bool[ndarray, " world"]
+    step: Int[ndarray, " world"]
+    tracks: Float[ndarray, "world time agent 5"]  # x, y, heading, speed, and 1 where present
+    size: Float[ndarray, "world agent 2"]
+    kind: Int[ndarray, "world agent"]
+    signals: Int[ndarray, "world time light"]
+    roads: Sequence[RoadMap]
+    routes: Sequence[Float[ndarray, "point 4"]]
+
+    def now(self, world: int) -> Float[ndarray, "agent 5"]:
+        return self.tracks[world, self.step[world]]
+
+    def scene(self, world: int, seconds: float | None = None, within: float = np.inf) -> Scene:
+        """One world's past, or its last `seconds`, with what lay `within` that many metres of the ego."""
+        end = self.step[world] + 1
+        start = 0 if seconds is None else max(0, end - 1 - int(np.ceil(seconds / self.dt - 1e-6)))
+        tracks = self.tracks[world, start:end]
+        valid = (tracks[..., 4] > 0) & (np.square(tracks[..., :2] - tracks[:, :1, :2]).sum(-1) <= within**2)
+        (seen,) = np.nonzero(valid.any(0))
+        tracks = tracks[:, seen].swapaxes(0, 1)
+        return Scene(
+            id=str(world),
+            dt=self.dt,
+            track_ids=tuple(map(str, seen)),
+            kind=self.kind[world, seen],
+            size=self.size[world, seen],
+            position=tracks[..., :2].copy(),
+            heading=tracks[..., 2].copy(),
+            velocity=direction(tracks[..., 2]) * tracks[..., 3:4],
+            valid=valid[:, seen].T,
+            road=self.roads[world],
+            signals=self.signals[world, start:end, : len(self.roads[world].lights)].T.copy(),
+            ego=0,
+            route=self.routes[world],
+        )
+
+
+class Policy(Protocol):
+    """Drives the ego in a batch of worlds."""
+
+    @property
+    def period(self) -> float:
+        """Seconds between decisions. `act` is called at every step all the same."""
+
+    def reset(self, seeds: Sequence[int]) -> None:
+        """Begin one episode for each seed."""
+
+    def act(self, observation: Observation) -> Float[ndarray, "world 2"]:
+        """Acceleration in m/s² and front-wheel angle in radians. Rows of finished worlds are ignored."""
+
+
+class World(Protocol):
+    """A batch of episodes, each of which depends only on its own seed and actions."""
+
+    @property
+    def outcome(self) -> Int[ndarray, " world"]:
+        """An `Outcome` for each episode."""
+
+    @property
+    def names(self) -> Sequence[str]:
+        """The scenario of each episode."""
+
+    def observe(self) -> Observation: ...
+
+    def step(self, actions: Float[ndarray, "world 2"]) -> None:
+        """Advance the episodes that are still running."""
+
+    def measures(self, world: int) -> dict[str, float]:
+        """Figures of one episode so far, beyond its outcome."""
+
+    def fork(self) -> "World":
+        """An independent copy that goes on as this one would."""

@@ -1,0 +1,102 @@
+"""The lane graph."""
+
+from dataclasses import dataclass, replace
+from enum import IntEnum
+from functools import cached_property
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
+
+from foreroad.errors import InputError
+from foreroad.scene.geometry import arc_length, headings, interpolate, project
+
+DEFAULT_SPEED_LIMIT = 50 / 3.6  # m/s, where the map gives none
+LANE_TOLERANCE = 0.25  # m; mapped lanes leave slivers between them
+
+
+class LaneKind(IntEnum):
+    ROAD = 0
+    BIKE = 1
+    WALKWAY = 2
+    CROSSWALK = 3
+
+
+class Light(IntEnum):
+    UNKNOWN = 0
+    GREEN = 1
+    YELLOW = 2
+    RED = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Lane:
+    """One lane, in its driving direction. Other lanes are named by their index in `RoadMap.lanes`."""
+
+    id: str
+    line: Float[ndarray, "point 3"]  # x, y and width along the centre
+    successors: tuple[int, ...] = ()
+    left: int | None = None  # neighbours that a driver may change to
+    right: int | None = None
+    speed_limit: float | None = None
+    in_junction: bool = False
+    priority: int = 0  # where lanes meet, the higher has the right of way
+    kind: LaneKind = LaneKind.ROAD
+
+    def __post_init__(self) -> None:
+        line = np.ascontiguousarray(self.line, np.float32)
+        if line.ndim != 2 or line.shape[1] != 3 or len(line) < 2 or not np.isfinite(line).all():
+            raise InputError(f"lane {self.id} needs two or more finite points of x, y and width")
+        object.__setattr__(self, "line", line)
+
+    @cached_property
+    def length(self) -> float:
+        return float(arc_length(self.line)[-1])
+
+    @property
+    def limit(self) -> float:
+        return self.speed_limit or DEFAULT_SPEED_LIMIT
+
+    def pose(self, along: float) -> Float[ndarray, "4"]:
+        """x, y, heading and width at a distance along the lane."""
+        near = interpolate(self.line, np.array([along - 0.25, along, along + 0.25]))
+        return np.array([*near[1, :2], headings(near)[1], near[1, 2]])
+
+
+@dataclass(frozen=True)
+class StopLine:
+    """Where a light or a stop sign holds the traffic of one lane."""
+
+    lane: int
+    along: float
+
+
+@dataclass(frozen=True, eq=False)
+class RoadMap:
+    lanes: tuple[Lane, ...] = ()
+    lights: tuple[StopLine, ...] = ()
+    stop_signs: tuple[StopLine, ...] = ()
+
+    def __post_init__(self) -> None:
+        links = [link for lane in self.lanes for link in (*lane.successors, lane.left, lane.right)]
+        for link in (*links, *(line.lane for line in self.lights + self.stop_signs)):
+            if link is not None and not 0 <= link < len(self.lanes):
+                raise InputError(f"the map refers to lane {link}, and has {len(self.lanes)} lanes")
+
+    def moved(self, by: Float[ndarray, "2"]) -> "RoadMap":
+        return replace(self, lanes=tuple(replace(lane, line=lane.line + np.append(by, 0.0)) for lane in self.lanes))
+
+    def stop_poses(self, lines: tuple[StopLine, ...]) -> Float[ndarray, "line 4"]:
+        """x, y, heading and width of `self.lights` or `self.stop_signs`."""
+        return np.array([self.lanes[line.lane].pose(line.along) for line in lines]).reshape(-1, 4)
+
+    def covers(self, points: Float[ndarray, "point 2"]) -> Bool[ndarray, " point"]:
+        """Which points lie on a lane."""
+        covered = np.zeros(len(points), bool)
+        for lane in self.lanes:
+            reach = lane.line[:, 2].max()
+            low, high = lane.line[:, :2].min(0) - reach, lane.line[:, :2].max(0) + reach
+            (near,) = np.nonzero(~covered & ((points >= low) & (points <= high)).all(1))
+            along, distance = project(points[near], lane.line)
+            covered[near] = distance <= interpolate(lane.line, along)[:, 2] / 2 + LANE_TOLERANCE
+        return covered

@@ -1,0 +1,1 @@
+"""The traffic simulator, its scenario suites and its Gymnasium environments."""

@@ -1,0 +1,128 @@
+"""Our suites as Gymnasium environments."""
+
+from typing import Any, ClassVar
+
+import gymnasium
+import numpy as np
+from gymnasium.spaces import Box, Dict
+from gymnasium.vector import AutoresetMode, VectorEnv
+from gymnasium.vector.utils import batch_space
+from jaxtyping import Bool, Float
+from numpy import ndarray
+
+from foreroad.errors import InputError
+from foreroad.features.entities import COLUMNS, View, entities
+from foreroad.scene.protocols import Outcome
+from foreroad.simulation.scenario import DT
+from foreroad.simulation.suites import SUITES, find_suite
+from foreroad.simulation.vehicle import MAX_ACCELERATION, MAX_BRAKING, MAX_STEERING
+from foreroad.simulation.world import TrafficWorld
+
+CRASH_PENALTY = 1.0
+BOUND = 1e4  # no column of an entity comes near it
+Arrays = dict[str, ndarray]
+
+
+class DrivingVectorEnv(VectorEnv[Arrays, ndarray, ndarray]):
+    """Many episodes stepped in one compiled call. A finished one restarts at its next step.
+
+    An action is the pedal and the steering, each from -1 to 1. An observation is the entity view, padded to its caps.
+    The reward is the share of the route gained, less CRASH_PENALTY at a collision or on leaving the road.
+    """
+
+    metadata: ClassVar[dict[str, Any]] = {"autoreset_mode": AutoresetMode.NEXT_STEP, "render_modes": []}  # type: ignore[misc]
+
+    def __init__(self, num_envs: int = 1, suite: str = "merge", view: View | None = None) -> None:
+        self.num_envs, self._suite, self._view = num_envs, find_suite(suite), view or View()
+        view = self._view
+        leading = [
+            (view.agents, view.history),
+            (view.agents,),
+            (view.lane_points,),
+            (view.route_points,),
+            (view.lights,),
+            (view.stop_signs,),
+        ]
+        self._shapes = {
+            name: (max(1, axes[0]), *axes[1:], len(COLUMNS[name])) for name, axes in zip(COLUMNS, leading, strict=True)
+        }
+        self.single_observation_space = Dict({name: Box(-BOUND, BOUND, shape) for name, shape in self._shapes.items()})
+        self.single_action_space = Box(-1.0, 1.0, (2,))
+        self.observation_space = batch_space(self.single_observation_space, num_envs)
+        self.action_space = batch_space(self.single_action_space, num_envs)
+        self._rngs = [np.random.default_rng() for _ in range(num_envs)]
+        self.world: TrafficWorld | None = None
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Arrays, Arrays]:
+        """Environment `i` is seeded with `seed + i`, as in Gymnasium's own vector environments."""
+        super().reset(seed=seed)
+        if seed is not None:
+            self._rngs = [np.random.default_rng(seed + index) for index in range(self.num_envs)]
+        self.world = TrafficWorld([self._suite.scenario(int(rng.integers(2**40))) for rng in self._rngs])
+        return self._observe(self.world)
+
+    def step(
+        self, actions: Float[ndarray, "env 2"]
+    ) -> tuple[Arrays, Float[ndarray, " env"], Bool[ndarray, " env"], Bool[ndarray, " env"], Arrays]:
+        if self.world is None:
+            raise gymnasium.error.ResetNeeded("call reset before step")
+        if np.shape(actions) != (self.num_envs, 2):
+            raise InputError(f"actions have shape {np.shape(actions)}, expected {(self.num_envs, 2)}")
+        world, (pedal, steering) = self.world, np.asarray(actions, np.float64).T
+        finished, before = world.outcome != Outcome.RUNNING, world.state.episodes["progress"].copy()
+        world.step(
+            np.column_stack([pedal * np.where(pedal > 0, MAX_ACCELERATION, MAX_BRAKING), steering * MAX_STEERING])
+        )
+        crashed = np.isin(world.outcome, (Outcome.COLLISION, Outcome.OFF_ROAD))
+        reward = (world.state.episodes["progress"] - before) / world.state.episodes["goal"] - CRASH_PENALTY * crashed
+        for index in np.flatnonzero(finished).tolist():
+            world.restart(index, self._suite.scenario(int(self._rngs[index].integers(2**40))))
+        truncated = np.isin(world.outcome, (Outcome.TIMEOUT, Outcome.BAD_START))
+        observation, info = self._observe(world)
+        return observation, reward * ~finished, (world.outcome != Outcome.RUNNING) & ~truncated, truncated, info
+
+    def _observe(self, world: TrafficWorld) -> tuple[Arrays, Arrays]:
+        padded = {name: np.zeros((self.num_envs, *shape), np.float32) for name, shape in self._shapes.items()}
+        observation = world.observe()
+        for index in range(self.num_envs):
+            scene = observation.scene(index, seconds=(self._view.history - 1) * self._view.step)
+            seen, _ = entities(scene, self._view, np.array([scene.steps - 1]), np.array([0]))
+            for name, rows in seen._asdict().items():
+                padded[name][index, : rows.shape[1]] = rows[0]
+        return padded, {"outcome": world.outcome, "_outcome": np.ones(self.num_envs, bool)}
+
+
+class DrivingEnv(gymnasium.Env[Arrays, ndarray]):
+    """One episode at a time, with the spaces and reward of `DrivingVectorEnv`."""
+
+    metadata: ClassVar[dict[str, Any]] = {"render_modes": [], "render_fps": round(1 / DT)}  # type: ignore[misc]
+
+    def __init__(self, suite: str = "merge", view: View | None = None) -> None:
+        self._batch = DrivingVectorEnv(1, suite, view)
+        self.observation_space, self.action_space = (
+            self._batch.single_observation_space,
+            self._batch.single_action_space,
+        )
+
+    @property
+    def world(self) -> TrafficWorld | None:
+        return self._batch.world
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Arrays, dict[str, Any]]:
+        super().reset(seed=seed)
+        observation, info = self._batch.reset(seed=seed)
+        return {name: rows[0] for name, rows in observation.items()}, {"outcome": int(info["outcome"][0])}
+
+    def step(self, action: Float[ndarray, "2"]) -> tuple[Arrays, float, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, info = self._batch.step(np.asarray(action)[None])
+        single = {name: rows[0] for name, rows in observation.items()}
+        return single, float(reward[0]), bool(terminated[0]), bool(truncated[0]), {"outcome": int(info["outcome"][0])}
+
+
+for _name in SUITES:
+    gymnasium.register(
+        f"foreroad/{_name}-v0",
+        f"{__name__}:DrivingEnv",
+        vector_entry_point=f"{__name__}:DrivingVectorEnv",
+        kwargs={"suite": _name},
+    )

@@ -1,0 +1,201 @@
+"""The compiled step of a batch of worlds."""
+
+import math
+
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from foreroad.scene.protocols import Outcome
+from foreroad.simulation.drivers import RED, consider_lane_change, decide
+from foreroad.simulation.jit import Record, Records, kernel
+from foreroad.simulation.lane_graph import LaneGraph
+from foreroad.simulation.occupancy import locate, next_lane, point_at, survey
+from foreroad.simulation.state import CONTROLLED, DRIVER, NOBODY, REPLAY, Occupancy, Worlds
+from foreroad.simulation.vehicle import bicycle, boxes_overlap
+
+RUNNING, SUCCESS, COLLISION, OFF_ROAD, STATIC, TIMEOUT, BAD_START = (int(outcome) for outcome in Outcome)
+STILL = 1.0  # m/s, up to which the ego counts as standing
+GOAL_WIDTH = 4.5  # m either side of the route's end
+LANE_CHANGE_EVERY = 10  # steps
+
+
+@kernel
+def advance(
+    graph: LaneGraph,
+    worlds: Worlds,
+    members: Int[ndarray, " member"],
+    actions: Float[ndarray, "world 2"],
+    dt: float,
+    seen: Occupancy,
+) -> None:
+    """One step of those running worlds that share `graph`."""
+    for world in members:
+        episode = worlds.episodes[world]
+        if episode.outcome != RUNNING:
+            continue
+        agents, route = worlds.agents[world, : episode.agents], worlds.route_lanes[world]
+        if agents[0].mover == CONTROLLED:
+            agents[0].pedal, agents[0].steering = actions[world, 0], actions[world, 1]
+        lane, along = agents[0].lane, agents[0].along
+        for agent in agents:
+            if agent.present and agent.mover in (CONTROLLED, DRIVER):
+                _move(graph, agent, route, dt)
+        episode.step += 1
+        _settle(graph, worlds, world, seen)
+        _count_infractions(graph, episode, agents[0], lane, along, route, worlds.signals[world, episode.step], dt)
+        episode.outcome = _judge(episode, agents[0], len(graph.lanes) > 0)
+
+
+@kernel
+def begin(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> None:
+    """Record a new episode's first step, and flag it if it is lost before it starts."""
+    _settle(graph, worlds, world, seen)
+    ego = worlds.agents[world, 0]
+    if ego.in_contact or (len(graph.lanes) > 0 and not ego.on_road):
+        worlds.episodes[world].outcome = BAD_START
+
+
+@kernel
+def _move(graph: LaneGraph, agent: Record, route: Int[ndarray, " lane"], dt: float) -> None:
+    agent.x, agent.y, agent.heading, agent.speed = bicycle(
+        agent.x, agent.y, agent.heading, agent.speed, agent.length, agent.pedal, agent.steering, dt
+    )
+    if agent.mover != DRIVER:
+        return
+    _, agent.along, _ = locate(graph, point_at(graph, agent.lane, agent.along + agent.speed * dt), agent.x, agent.y)
+    while agent.along > graph.lanes[agent.lane].length:
+        onward = next_lane(graph, agent, agent.lane, route)
+        if onward < 0:
+            agent.present, agent.mover = False, NOBODY
+            return
+        agent.along -= graph.lanes[agent.lane].length
+        agent.lane = onward
+        agent.leaving = -1 if agent.leaving < 0 else next_lane(graph, agent, agent.leaving, route)
+
+
+@kernel
+def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> None:
+    """After everyone has moved: admit, replay, record, detect contact, and let the drivers choose their next controls."""
+    episode = worlds.episodes[world]
+    step = episode.step
+    agents, route = worlds.agents[world, : episode.agents], worlds.route_lanes[world]
+    for index in range(len(agents)):
+        agent = agents[index]
+        if agent.mover == REPLAY:
+            log = worlds.logs[world, step, index]
+            agent.x, agent.y, agent.heading, agent.speed, agent.present = log[0], log[1], log[2], log[3], log[4] > 0
+        elif agent.mover == DRIVER and not agent.present and step >= agent.enters:
+            agent.present = _has_room(agents, index)
+        if agent.present:
+            agent.cos, agent.sin = math.cos(agent.heading), math.sin(agent.heading)
+            track = worlds.tracks[world, step, index]
+            track[0], track[1], track[2], track[3], track[4] = agent.x, agent.y, agent.heading, agent.speed, 1.0
+    lights = worlds.signals[world, step]
+    for light in range(len(lights)):
+        lights[light] = worlds.programme[world, step, light]
+    _find_contacts(episode, agents)
+    _follow_route(episode, agents[0], worlds.routes[world])
+    survey(graph, agents, route, seen)
+    for index in range(len(agents)):
+        agent = agents[index]
+        if agent.present and agent.mover == DRIVER:
+            if agent.changes_lanes and (step + index) % LANE_CHANGE_EVERY == 0:
+                consider_lane_change(graph, agents, index, route, seen)
+            decide(graph, agents, index, route, lights, seen)
+
+
+@kernel
+def _has_room(agents: Records, index: int) -> bool:
+    """A driver waits to enter until nothing is where it would appear or just ahead."""
+    agent = agents[index]
+    cos, sin, room = math.cos(agent.heading), math.sin(agent.heading), agent.least_gap + agent.speed
+    for other in agents:
+        box = (other.cos, other.sin, other.length, other.width)
+        if other.present and boxes_overlap(
+            other.x - agent.x, other.y - agent.y, (cos, sin, agent.length + 2 * room, agent.width), box
+        ):
+            return False
+    return True
+
+
+@kernel
+def _find_contacts(episode: Record, agents: Records) -> None:
+    for agent in agents:
+        agent.in_contact = False
+    for first in range(len(agents)):
+        a = agents[first]
+        if not a.present:
+            continue
+        for second in range(first + 1, len(agents)):
+            b = agents[second]
+            dx, dy, reach = b.x - a.x, b.y - a.y, (a.length + a.width + b.length + b.width) / 2
+            if dx * dx + dy * dy > reach * reach or not b.present:
+                continue
+            if boxes_overlap(dx, dy, (a.cos, a.sin, a.length, a.width), (b.cos, b.sin, b.length, b.width)):
+                a.in_contact = b.in_contact = True
+                if first == 0:
+                    episode.struck = second
+
+
+@kernel
+def _follow_route(episode: Record, ego: Record, route: Float[ndarray, "point 3"]) -> None:
+    """Update the ego's progress, looking only near the last value so that a route may pass a place twice."""
+    nearest, progress = 1e9, episode.progress
+    for index in range(len(route) - 1):
+        start, length = route[index], route[index + 1, 2] - route[index, 2]
+        if start[2] > episode.progress + 10.0:
+            break
+        if length <= 0 or start[2] + length < episode.progress - 10.0:
+            continue
+        cos, sin = (route[index + 1, 0] - start[0]) / length, (route[index + 1, 1] - start[1]) / length
+        dx, dy = ego.x - start[0], ego.y - start[1]
+        ahead = min(max(dx * cos + dy * sin, 0.0), length)
+        distance = math.hypot(dx - ahead * cos, dy - ahead * sin)
+        if distance < nearest:
+            nearest, progress = distance, start[2] + ahead
+    episode.progress, episode.lateral = progress, nearest
+
+
+@kernel
+def _count_infractions(
+    graph: LaneGraph,
+    episode: Record,
+    ego: Record,
+    lane: int,
+    along: float,
+    route: Int[ndarray, " lane"],
+    lights: Int[ndarray, " light"],
+    dt: float,
+) -> None:
+    """Red lights and stop signs that the ego's nose passed in this step, from where it was before."""
+    nose = along + ego.length / 2
+    moved = (2 * ego.speed - ego.pedal * dt) / 2 * dt if ego.speed > 0 else 0.0
+    if ego.lane == lane:
+        moved = ego.along - along
+    elif lane >= 0 and ego.lane == next_lane(graph, ego, lane, route):
+        moved = ego.along - along + graph.lanes[lane].length
+    while lane >= 0 and nose > -5.0:
+        row = graph.lanes[lane]
+        if row.light >= 0 and nose <= row.light_along < nose + moved and lights[row.light] == RED:
+            episode.red_lights += 1
+        if row.sign_along >= 0:
+            if 0 <= row.sign_along - nose < 5.0 and ego.speed < 0.3:
+                ego.halted = lane
+            if nose <= row.sign_along < nose + moved and ego.halted != lane:
+                episode.stop_signs += 1
+        nose -= max(row.length, 1.0)
+        lane = next_lane(graph, ego, lane, route)
+
+
+@kernel
+def _judge(episode: Record, ego: Record, has_map: bool) -> int:
+    episode.still_steps = episode.still_steps + 1 if ego.speed <= STILL else 0
+    if ego.in_contact:
+        return COLLISION
+    if has_map and not ego.on_road:
+        return OFF_ROAD
+    if episode.progress >= episode.goal and episode.lateral <= GOAL_WIDTH:
+        return SUCCESS
+    if episode.still_steps > episode.patience:
+        return STATIC
+    return TIMEOUT if episode.step >= episode.last_step else RUNNING

@@ -1,0 +1,85 @@
+"""One vehicle: the kinematic bicycle and its inverse, car following, steering and contact."""
+
+import math
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.scene.geometry import wrap
+from foreroad.simulation.jit import kernel
+
+MAX_ACCELERATION = 4.0  # m/s²
+MAX_BRAKING = 8.0  # m/s²
+MAX_STEERING = 0.7  # rad, at the front wheels
+AXLE = 0.3  # from the box centre to either axle, as a share of the length
+
+
+@kernel
+def bicycle(
+    x: float, y: float, heading: float, speed: float, length: float, acceleration: float, steering: float, dt: float
+) -> tuple[float, float, float, float]:
+    """One step of the bicycle model about the box centre. The controls saturate, and braking never reverses."""
+    acceleration = min(max(acceleration, -MAX_BRAKING), MAX_ACCELERATION)
+    slip = math.atan(math.tan(min(max(steering, -MAX_STEERING), MAX_STEERING)) / 2)
+    new_speed = max(0.0, speed + acceleration * dt)
+    distance = (speed + new_speed) / 2 * dt
+    turn = distance * math.sin(slip) / (AXLE * length)
+    course = heading + slip + turn / 2
+    heading += turn
+    if abs(heading) > math.pi:
+        heading -= math.copysign(2 * math.pi, heading)
+    return x + distance * math.cos(course), y + distance * math.sin(course), heading, new_speed
+
+
+def infer_actions(states: Float[ndarray, "time 4"], length: float, dt: float) -> Float[ndarray, "time-1 2"]:
+    """The accelerations and steering angles that take `bicycle` through logged x, y, heading and speed."""
+    distance = (states[1:, 3] + states[:-1, 3]) / 2 * dt
+    sine = wrap(np.diff(states[:, 2])) * AXLE * length / np.maximum(distance, 1e-6)
+    most = math.sin(math.atan(math.tan(MAX_STEERING) / 2))
+    return np.stack([np.diff(states[:, 3]) / dt, np.arctan(2 * np.tan(np.arcsin(sine.clip(-most, most))))], axis=-1)
+
+
+@kernel
+def pursuit_distance(speed: float) -> float:
+    return 2.5 + 0.35 * speed
+
+
+@kernel
+def pursue(dx: float, dy: float, cos: float, sin: float, length: float) -> float:
+    """The steering angle whose arc takes the box centre through a point `dx`, `dy` away (pure pursuit)."""
+    ahead, left, axle = dx * cos + dy * sin, dy * cos - dx * sin, AXLE * length
+    return math.atan(4 * axle * left / max(ahead * ahead + left * left + 2 * axle * ahead, 1e-6))
+
+
+@kernel
+def idm_free(speed: float, desired: float, acceleration: float) -> float:
+    """The Intelligent Driver Model's free-road term."""
+    ratio = speed / max(desired, 0.1)
+    return acceleration * (1.0 - ratio * ratio * ratio * ratio)
+
+
+@kernel
+def idm_braking(
+    speed: float, gap: float, lead_speed: float, least_gap: float, headway: float, acceleration: float, braking: float
+) -> float:
+    """The Intelligent Driver Model's interaction term, to be subtracted from the free-road term."""
+    closing = speed * (speed - lead_speed) / (2 * math.sqrt(acceleration * braking))
+    ratio = (least_gap + max(0.0, speed * headway + closing)) / max(gap, 0.01)
+    return acceleration * ratio * ratio
+
+
+@kernel
+def boxes_overlap(
+    dx: float, dy: float, first: tuple[float, float, float, float], second: tuple[float, float, float, float]
+) -> bool:
+    """The separating-axis test for boxes `dx`, `dy` apart, each given as cos, sin, length and width."""
+    cos_a, sin_a, length_a, width_a = first
+    cos_b, sin_b, length_b, width_b = second
+    cos, sin = abs(cos_a * cos_b + sin_a * sin_b), abs(cos_a * sin_b - sin_a * cos_b)
+    return (
+        2 * abs(dx * cos_a + dy * sin_a) < length_a + length_b * cos + width_b * sin
+        and 2 * abs(dy * cos_a - dx * sin_a) < width_a + length_b * sin + width_b * cos
+        and 2 * abs(dx * cos_b + dy * sin_b) < length_b + length_a * cos + width_a * sin
+        and 2 * abs(dy * cos_b - dx * sin_b) < width_b + length_a * sin + width_a * cos
+    )
