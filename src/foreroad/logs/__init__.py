@@ -1,0 +1,1 @@
+"""Readers for recorded traffic, and the shards that they are converted to."""

@@ -1,0 +1,171 @@
+"""A log as its source wrote it, and the scenes cut from it."""
+
+from collections.abc import Iterator
+from dataclasses import dataclass, field, replace
+
+import numpy as np
+import pandas as pd
+from jaxtyping import Bool, Float, Int
+from numpy import ndarray
+
+from foreroad.errors import InputError
+from foreroad.scene.geometry import norm, wrap
+from foreroad.scene.road_map import RoadMap
+from foreroad.scene.scene import Kind, Scene
+
+DT = 0.1  # s
+SCENE_SECONDS = 30.0
+LONGEST_GAP = 0.55  # s; a track is not interpolated across a longer silence
+VELOCITY_SPAN = 0.5  # s of past motion behind a derived velocity
+HEADING_BASE = 2.0  # m of past motion behind a derived heading
+STATE_COLUMNS = ["x", "y", "heading", "vx", "vy", "length", "width"]
+TYPICAL_SIZE = {
+    Kind.CAR: (4.6, 1.9),
+    Kind.TRUCK: (8.0, 2.5),
+    Kind.BUS: (12.0, 2.6),
+    Kind.MOTORCYCLE: (2.1, 0.8),
+    Kind.BICYCLE: (1.8, 0.6),
+    Kind.PEDESTRIAN: (0.6, 0.6),
+    Kind.OBSTACLE: (1.0, 1.0),
+    Kind.UNKNOWN: (1.0, 1.0),
+}
+
+
+@dataclass(frozen=True, eq=False)
+class PlacedMap:
+    """A map with the source coordinates of its origin."""
+
+    road: RoadMap = field(default_factory=RoadMap)
+    origin: tuple[float, float] = (0.0, 0.0)
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Recording:
+    """What every reader returns.
+
+    `rows` has one row for each observed state, in any order: `track` (text), `kind`, `time` (s), and STATE_COLUMNS in
+    float64 source coordinates. All but `x` and `y` of those are NaN where the source has none.
+    """
+
+    id: str
+    source: str  # the name of the format
+    rows: pd.DataFrame
+    map: PlacedMap = field(default_factory=PlacedMap)
+    ego: str | None = None
+    focal: tuple[str, ...] = ()
+    present: float | None = None  # s after the first row
+    warnings: tuple[str, ...] = ()
+
+
+def cut_scenes(recording: Recording, seconds: float = SCENE_SECONDS) -> Iterator[Scene]:
+    """Resample to DT and cut into equal scenes of at most `seconds`. Of repeated states, the first is kept."""
+    rows = recording.rows.drop_duplicates(["track", "time"]).sort_values(["track", "time"], kind="stable")
+    # Epoch times carry rounding noise, which would otherwise decide what lies on the clock.
+    time = (rows["time"] - rows["time"].min()).to_numpy().round(5)
+    values = rows[STATE_COLUMNS].to_numpy(np.float64, copy=True)
+    origin = recording.map.origin if recording.map.road.lanes else tuple(np.median(values[:, :2], axis=0).round())
+    values[:, :2] -= origin
+    names, starts = np.unique(rows["track"].to_numpy(str), return_index=True)
+    kinds = rows["kind"].to_numpy()
+    tracks = [
+        _resample(str(name), Kind(kinds[span[0]]), time[span], values[span])
+        for name, span in zip(names, np.split(np.arange(len(rows)), starts[1:]), strict=True)
+    ]
+    total = max(track.steps[-1] for track in tracks) + 1
+    whole = recording.present is not None  # a benchmark's scenario is not cut
+    pieces = 1 if whole else int(np.ceil(total / round(seconds / DT)))
+    length = -(-total // pieces)
+    members: dict[int, list[_Track]] = {}
+    for track in tracks:
+        for piece in np.unique(track.steps // length).tolist():
+            members.setdefault(piece, []).append(track)
+    for piece in sorted(members):
+        scene = _assemble(recording, members[piece], piece * length, min(total, (piece + 1) * length))
+        name = recording.id if pieces == 1 else f"{recording.id}#{piece}"
+        yield replace(scene, id=name, origin=(float(origin[0]), float(origin[1])))
+
+
+@dataclass(frozen=True, eq=False)
+class _Track:
+    name: str
+    kind: Kind
+    steps: Int[ndarray, " step"]
+    states: Float[ndarray, "step 5"]  # x, y, heading, vx, vy
+    size: Float[ndarray, "2"]
+    derived: Bool[ndarray, "3"]
+
+
+def _resample(name: str, kind: Kind, time: Float[ndarray, " row"], values: Float[ndarray, "row 7"]) -> _Track:
+    derived = np.array(
+        [np.isnan(values[:, 2]).any(), np.isnan(values[:, 3:5]).any(), not (values[:, 5:] > 0).all(1).any()]
+    )
+    size = np.array(TYPICAL_SIZE[kind]) if derived[2] else np.median(values[(values[:, 5:] > 0).all(1), 5:], axis=0)
+    all_steps, all_states = [], []
+    for run in np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) > LONGEST_GAP) + 1):
+        steps = np.arange(round(time[run[0]] / DT), round(time[run[-1]] / DT) + 1)
+        known = values[run, :5]
+        known[:, 2] = np.unwrap(known[:, 2])
+        states = np.stack([np.interp(steps * DT, time[run], column) for column in known.T], axis=-1)
+        if len(run) > 1:  # the clock can overhang a run by half a step: carry the motion on, not the position
+            for end, inner in ((0, 1), (-1, -2)):
+                overhang = steps[end] * DT - np.clip(steps[end] * DT, time[run[0]], time[run[-1]])
+                span = time[run[end]] - time[run[inner]]
+                if abs(overhang) < abs(span):
+                    states[end, :2] += overhang * (known[end, :2] - known[inner, :2]) / span
+        if derived[1]:
+            states[:, 3:] = past_velocity(states[:, :2])
+        states[:, 2] = past_heading(states[:, :2]) if derived[0] else wrap(states[:, 2])
+        all_steps.append(steps)
+        all_states.append(states)
+    return _Track(name, kind, np.concatenate(all_steps), np.concatenate(all_states), size, derived)
+
+
+def past_velocity(position: Float[ndarray, "step 2"]) -> Float[ndarray, "step 2"]:
+    """From the past alone, so that a forecaster's input says nothing of its target. The first step copies the second."""
+    now = np.arange(len(position)).clip(min(1, len(position) - 1))
+    then = np.maximum(0, now - round(VELOCITY_SPAN / DT))
+    return (position[now] - position[then]) / (np.maximum(now - then, 1) * DT)[:, None]
+
+
+def past_heading(position: Float[ndarray, "step 2"]) -> Float[ndarray, " step"]:
+    """The direction from where the track last was HEADING_BASE away, or else from its start, so a stop keeps it."""
+    now = np.arange(len(position)).clip(min(1, len(position) - 1))
+    then = np.zeros_like(now)
+    (searching,) = np.nonzero(norm(position[now] - position[0]) > 0)
+    lag = 3
+    while len(searching):
+        searching = searching[now[searching] > lag]
+        found = norm(position[now[searching]] - position[now[searching] - lag]) >= HEADING_BASE
+        then[searching[found]] = now[searching[found]] - lag
+        searching, lag = searching[~found], lag + 1 + lag // 20
+    chord = position[now] - position[then]
+    return np.arctan2(chord[:, 1], chord[:, 0])
+
+
+def _assemble(recording: Recording, tracks: list[_Track], start: int, end: int) -> Scene:
+    states, valid = np.zeros((len(tracks), end - start, 5)), np.zeros((len(tracks), end - start), bool)
+    for agent, track in enumerate(tracks):
+        inside = (track.steps >= start) & (track.steps < end)
+        states[agent, track.steps[inside] - start] = track.states[inside]
+        valid[agent, track.steps[inside] - start] = True
+    names = tuple(track.name for track in tracks)
+    present = None if recording.present is None else round(recording.present / DT)
+    if present is not None and present >= end:
+        raise InputError(f"ends before the {recording.present} s that forecasts start from; is it cut off?")
+    return Scene(
+        id=recording.id,
+        dt=DT,
+        track_ids=names,
+        kind=np.array([track.kind for track in tracks]),
+        size=np.array([track.size for track in tracks]),
+        position=states[..., :2],
+        heading=states[..., 2],
+        velocity=states[..., 3:],
+        valid=valid,
+        road=recording.map.road,
+        ego=names.index(recording.ego) if recording.ego in names else None,
+        focal=tuple(names.index(name) for name in recording.focal if name in names),
+        present=present,
+        derived=np.array([track.derived for track in tracks]),
+        tags={"source": recording.source, "recording": recording.id},
+    )
