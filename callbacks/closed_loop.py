@@ -1,0 +1,62 @@
+"""Driving during validation."""
+
+from pathlib import Path
+
+import torch.distributed
+from pytorch_lightning import Callback, LightningModule, Trainer
+
+from foreroad.errors import InputError, require_positive, unknown
+from foreroad.evaluation.closed_loop import summarise
+from foreroad.evaluation.episodes import EpisodeResult, run_episodes
+from foreroad.evaluation.video import episode_frames, write_video
+from foreroad.runs.method import Method
+from foreroad.runs.tracking import RunLogger
+from foreroad.simulation.suites import episode_seeds, find_suite
+
+
+class ClosedLoop(Callback):
+    """Drives the same validation episodes at every check, and logs `closed_loop/*` in time for `checkpoint.monitor`."""
+
+    def __init__(
+        self,
+        suite: str = "merge",
+        episodes: int = 20,
+        policy: str | None = None,
+        seed: int = 0,
+        video_episodes: int = 1,
+    ) -> None:
+        self.suite, self.seeds = find_suite(suite), episode_seeds("validation", seed, episodes)
+        self.policy, self.video_episodes = policy, video_episodes
+        require_positive(self, "video_episodes", or_zero=True)
+
+    def check(self, module: LightningModule) -> None:
+        if not isinstance(module, Method):
+            raise InputError(f"{type(module).__name__} has no policy to drive with")
+        if self.policy not in (None, *module.policies):
+            raise unknown("policy", self.policy, module.policies)
+
+    def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if trainer.sanity_checking:
+            return
+        assert isinstance(pl_module, Method)
+        policy, mine = pl_module.policy(self.policy), self.seeds[trainer.global_rank :: trainer.world_size]
+        filmed = mine[: self.video_episodes] if trainer.is_global_zero else mine[:0]
+        results = list(run_episodes(policy, self.suite, filmed, record=True))
+        if results:
+            path = Path(trainer.default_root_dir) / "videos" / f"step-{trainer.global_step:07d}.mp4"
+            path.parent.mkdir(exist_ok=True)
+            title = f"{self.policy or pl_module.policies[0]} at step {trainer.global_step}"
+            write_video(episode_frames([result.scene for result in results if result.scene], title), path)
+            if isinstance(trainer.logger, RunLogger):
+                trainer.logger.log_file(path, "videos")
+        results += run_episodes(
+            policy, self.suite, mine[len(filmed) :], label="driving" if trainer.is_global_zero else None
+        )
+        if trainer.world_size > 1:
+            shares: list[list[EpisodeResult]] = [[] for _ in range(trainer.world_size)]
+            torch.distributed.all_gather_object(shares, results)
+            results = sorted((result for share in shares for result in share), key=lambda result: result.seed)
+        summary = summarise(results)
+        scores = {name: value for name, value in summary.items() if isinstance(value, float)}
+        scores |= {f"{name}/success_rate": rates["success_rate"] for name, rates in summary["by_scenario"].items()}
+        pl_module.log_dict({f"closed_loop/{name}": value for name, value in scores.items()})

@@ -1,0 +1,28 @@
+# Real logs, scored open-loop: 2 s seen and 3 s predicted at 10 Hz. Give data.train and data.val.
+extends: forecaster
+
+generate: null
+
+model:
+  view: {step: 0.1, history: 20, horizon: 30, agents: 8, route_points: 0}
+  network: {width: 64, modes: 6, map_neighbours: 4, route_neighbours: 0, mode_attention: true, sd_floor: 0.1}
+  optimizer: {learning_rate: 2.0e-3, weight_decay: 0.05}
+  ego_share: 0.8
+
+data: {other_egos: 0.5, mirror: 0.5, windows_per_scene: 4}
+
+callbacks: {closed_loop: null}  # these logs have no routes to learn to follow
+
+trainer: {max_steps: 6000, val_check_interval: 1000}
+
+sizes:
+  smoke:
+    generate: {train_episodes: 10, val_episodes: 3}
+    model: {network: {width: 16}}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    model:
+      view: {agents: 64}
+      network: {width: 128, map_neighbours: 50}
+      optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1}
+    trainer: {max_steps: 104000, val_check_interval: 10000}

@@ -1,0 +1,5 @@
+"""Streams of training data."""
+
+from .scenes import SceneDataModule
+
+__all__ = ["SceneDataModule"]

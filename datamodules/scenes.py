@@ -1,0 +1,137 @@
+"""Windows cut from streamed scenes."""
+
+from collections.abc import Iterator
+from itertools import count
+from typing import Any
+
+import numpy as np
+from numpy import ndarray
+from pytorch_lightning import LightningDataModule
+from torch import Tensor
+
+from foreroad.console import warn
+from foreroad.errors import InputError, naming, require_positive
+from foreroad.evaluation.open_loop import nothing_to_score, scored_batches, tensors
+from foreroad.features.entities import View
+from foreroad.features.windows import Windows, cut, join, mirrored, random_places, scored_places
+from foreroad.logs.shards import Shards
+
+from .stream import loader, scenes_of_batch, worker_share
+
+SHOWN_WARNINGS = 5
+
+
+class SceneDataModule(LightningDataModule):
+    """An endless training stream in which batch `n` depends only on the seed and `n`, and one pass for validation.
+
+    Ranks, and the workers within each, take turns in that one sequence. The only state is how far it has been
+    consumed, so a run resumes exactly with any number of workers, and ranks never run out at different steps.
+    """
+
+    def __init__(
+        self,
+        train: str,
+        val: str,
+        view: View = View(),
+        batch_size: int = 64,
+        windows_per_scene: int = 8,
+        other_egos: float = 0.0,
+        mirror: float = 0.0,
+        workers: int = 1,
+        seed: int = 0,
+    ) -> None:
+        """`other_egos` is the share of windows centred on any travelling road user, and `mirror` the share flipped."""
+        super().__init__()
+        self.folders, self.view, self.seed, self.workers = {"train": train, "val": val}, view, seed, workers
+        self.batch_size, self.windows_per_scene, self.other_egos, self.mirror = (
+            batch_size,
+            windows_per_scene,
+            other_egos,
+            mirror,
+        )
+        require_positive(self, "batch_size", "windows_per_scene")
+        require_positive(self, "workers", "seed", "other_egos", "mirror", or_zero=True)
+        for name in ("other_egos", "mirror"):
+            if getattr(self, name) > 1:
+                raise InputError(f"{name} is a share, and must be at most 1")
+        self.consumed = 0  # batches, over all ranks
+
+    def setup(self, stage: str) -> None:
+        self.shards = {}
+        for key, folder in self.folders.items():
+            with naming(f"data.{key}"):
+                self.shards[key] = Shards(folder)
+            findings = self.shards[key].manifest.get("warnings", []) if self._ranks()[0] == 0 else []
+            for finding in findings[:SHOWN_WARNINGS]:
+                warn(f"data.{key} was converted with: {finding}")
+            if len(findings) > SHOWN_WARNINGS:
+                warn(f"data.{key} has {len(findings) - SHOWN_WARNINGS} more warnings; see `foreroad inspect {folder}`")
+        if not any(len(scored_places(scene, self.view)[0]) for scene in self.shards["val"]):
+            raise nothing_to_score(self.shards["val"], self.view)
+
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
+
+    def train_dataloader(self) -> Any:
+        stream = _TrainingStream(self, self.consumed, *self._ranks())
+        return loader(stream.numbers, stream.batches, workers=self.workers)
+
+    def val_dataloader(self) -> Any:
+        rank, ranks = self._ranks()
+        shards, view, size = self.shards["val"], self.view, self.batch_size
+        numbers = range(rank, len(shards), ranks)
+        return loader(
+            lambda: zip(numbers, shards.read(numbers), strict=True),
+            lambda scenes: scored_batches(scenes, view, size),
+            workers=0,
+        )
+
+    def on_before_batch_transfer(self, batch: Windows[ndarray], dataloader_idx: int) -> Windows[Tensor]:
+        # Counted here, where a batch is really used: loaders and Lightning both fetch ahead.
+        if self.trainer is not None and self.trainer.training:
+            self.consumed += self.trainer.world_size
+        return tensors(batch)
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"consumed": self.consumed, "fingerprint": self.shards["train"].fingerprint}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.consumed = state_dict["consumed"]
+        if state_dict["fingerprint"] != self.shards["train"].fingerprint:
+            warn(f"{self.folders['train']} does not hold the scenes that this run has trained on so far")
+
+
+class _TrainingStream:
+    """Holds no reference to the trainer, so that it can be sent to workers that are spawned and not forked."""
+
+    def __init__(self, data: SceneDataModule, first: int, rank: int, ranks: int) -> None:
+        self.shards, self.view, self.seed = data.shards["train"], data.view, data.seed
+        self.other_egos, self.mirror = data.other_egos, data.mirror
+        self.shares = np.diff([*range(0, data.batch_size, data.windows_per_scene), data.batch_size]).tolist()
+        self.first, self.ranks = first + rank, ranks
+        self.without_future: set[int] = set()
+
+    def numbers(self) -> Iterator[int]:
+        worker, workers = worker_share()
+        return count(self.first + worker * self.ranks, workers * self.ranks)
+
+    def batches(self, numbers: Iterator[int]) -> Iterator[Windows[ndarray]]:
+        for batch in numbers:
+            rng = np.random.default_rng([self.seed, 1, batch])
+            scenes = scenes_of_batch(self.seed, batch, len(self.shares), len(self.shards))
+            yield join([self._windows(number, share, rng) for number, share in zip(scenes, self.shares, strict=True)])
+
+    def _windows(self, first: int, share: int, rng: np.random.Generator) -> Windows[ndarray]:
+        for offset in range(len(self.shards)):
+            number = (first + offset) % len(self.shards)
+            scene = self.shards[number]
+            places = random_places(scene, self.view, share, self.other_egos, rng)
+            if places is not None:
+                windows, _ = cut(scene, self.view, *places, number)
+                return mirrored(windows) if rng.random() < self.mirror else windows
+            if number not in self.without_future:
+                self.without_future.add(number)
+                warn(f"nobody in scene {scene.id} is seen for {self.view.step} s; the next scene is read in its place")
+        raise InputError(
+            f"{self.shards.folder}: nobody in it is seen for {self.view.step} s, so there is nothing to learn"
+        )

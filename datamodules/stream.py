@@ -1,0 +1,62 @@
+"""The endless order in which scenes are read, and loaders that survive bad input."""
+
+from collections.abc import Callable, Iterator
+from functools import lru_cache
+from typing import Any
+
+import numpy as np
+import torch
+import webdataset
+from jaxtyping import Int
+from numpy import ndarray
+
+from foreroad.errors import InputError
+
+
+@lru_cache(maxsize=4)
+def _pass_order(seed: int, number: int, scenes: int) -> Int[ndarray, " scene"]:
+    return np.random.default_rng([seed, 0, number]).permutation(scenes)
+
+
+def scenes_of_batch(seed: int, batch: int, per_batch: int, scenes: int) -> list[int]:
+    """Batches are consecutive slices of shuffled passes over all scenes, so any batch is known without those before."""
+    places = (divmod(place, scenes) for place in range(batch * per_batch, (batch + 1) * per_batch))
+    return [int(_pass_order(seed, number, scenes)[index]) for number, index in places]
+
+
+def worker_share() -> tuple[int, int]:
+    """This loader worker's number, and how many there are."""
+    worker = torch.utils.data.get_worker_info()
+    return (worker.id, worker.num_workers) if worker else (0, 1)
+
+
+def _errors_as_items(batches: Iterator[Any]) -> Iterator[Any]:
+    """torch would bury the message of an error raised in a worker under that worker's traceback."""
+    try:
+        yield from batches
+    except InputError as error:
+        yield error
+
+
+def _raise_errors(item: Any) -> Any:
+    if isinstance(item, InputError):
+        raise item
+    return item
+
+
+def loader(source: Callable[[], Iterator[Any]], *stages: Callable[..., Iterator[Any]], workers: int) -> Any:
+    """Batches from a WebDataset pipeline. Workers take turns, so the order does not depend on how many there are."""
+    pipeline = webdataset.DataPipeline(source, *stages, _errors_as_items)
+    # A generator of its own keeps the loader from drawing on the model's random numbers.
+    return webdataset.WebLoader(
+        pipeline, batch_size=None, collate_fn=_unchanged, num_workers=workers, generator=torch.Generator()
+    ).compose(_raised)
+
+
+def _unchanged(batch: Any) -> Any:
+    """Small numpy arrays cross from a worker faster than tensors, each of which needs a shared-memory file."""
+    return batch
+
+
+def _raised(items: Iterator[Any]) -> Iterator[Any]:
+    return map(_raise_errors, items)

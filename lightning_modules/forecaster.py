@@ -1,0 +1,68 @@
+"""The forecaster, and the two policies that drive with it."""
+
+from torch import Tensor
+
+from foreroad.errors import InputError, unknown
+from foreroad.evaluation.metrics import ForecastMetrics
+from foreroad.evaluation.open_loop import score
+from foreroad.features.entities import View
+from foreroad.features.windows import Windows
+from foreroad.networks.forecaster import Forecaster, ForecasterSettings
+from foreroad.networks.losses import winner_takes_all
+from foreroad.planning.p2dbm import PlannerSettings
+from foreroad.policies.learned import TrajectoryPolicy, best_imagined_mode, most_likely_mode
+from foreroad.runs.entity_graph import entity_graph
+from foreroad.runs.method import Graph, Method, OptimizerSettings
+
+
+class ForecasterModule(Method):
+    policies = ("p2dbm", "imitation")
+    architecture = ("view", "network")
+
+    def __init__(
+        self,
+        view: View = View(),
+        network: ForecasterSettings = ForecasterSettings(),
+        planner: PlannerSettings = PlannerSettings(),
+        optimizer: OptimizerSettings = OptimizerSettings(),
+        ego_share: float = 0.5,
+    ) -> None:
+        super().__init__(optimizer, view=view, network=network, planner=planner, ego_share=ego_share)
+        if not 0 <= ego_share <= 1:
+            raise InputError(f"ego_share must be from 0 to 1, not {ego_share}")
+        self.view, self.planner, self.ego_share = view, planner, ego_share
+        self.forecaster = Forecaster(view, network)
+        self.metrics = ForecastMetrics()
+
+    def forward(self, *seen: Tensor) -> tuple[Tensor, Tensor]:
+        return self.forecaster(*seen)
+
+    def training_step(self, batch: Windows[Tensor], batch_idx: int) -> Tensor:
+        forecast = self.forecaster.forecast(batch.seen)
+        regression, classification = winner_takes_all(forecast, batch.seen.agents, batch.future, self.ego_share)
+        loss = regression + classification
+        self.log_training({"loss": loss, "regression": regression, "classification": classification})
+        return loss
+
+    def validation_step(self, batch: Windows[Tensor], batch_idx: int) -> None:
+        trajectories, probabilities = self.forecaster(*batch.seen)
+        score(self.metrics, trajectories, probabilities, batch, self.view)
+
+    def on_validation_epoch_end(self) -> None:
+        self.log_dict({f"val/{name}": value for name, value in self.metrics.compute().items()})
+        self.metrics.reset()
+
+    def policy(self, name: str | None = None, planner: PlannerSettings | None = None) -> TrajectoryPolicy:
+        """`p2dbm`, with the module's planner settings unless others are given, or `imitation`."""
+        if name not in (None, *self.policies):
+            raise unknown("policy", name, self.policies)
+        if name == "imitation":
+            return TrajectoryPolicy(most_likely_mode(self.forecaster), self.view, self.device)
+        return TrajectoryPolicy(best_imagined_mode(self.forecaster, planner or self.planner), self.view, self.device)
+
+    def graph(self) -> Graph:
+        outputs = {
+            "trajectories": "[batch, agent, mode, step, 4]: x, y, heading and speed in the frame of the inputs",
+            "probabilities": "[batch, agent, mode]",
+        }
+        return entity_graph(self.forecaster, self.view, outputs, {0: "batch", 1: "agent"})

@@ -1,0 +1,75 @@
+"""Simulate logs, train the forecaster, drive with it and export it.
+
+size=smoke takes seconds and learns nothing. Other keys go to the `forecaster` experiment.
+"""
+
+import argparse
+import shlex
+import sys
+from pathlib import Path
+from typing import Any
+
+from .options import add_overrides
+from .showing import rates_table
+
+EPISODES, SMOKE_EPISODES = 200, 4
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    add_overrides(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="a new run folder (default runs/demo-N)")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any] | None:
+    from foreroad.console import say
+    from foreroad.files import write_json
+    from foreroad.runs.checkpoints import load
+    from foreroad.runs.config import read_yaml
+    from foreroad.runs.evaluating import evaluate
+    from foreroad.runs.export import export
+    from foreroad.runs.tracking import RunLogger
+    from foreroad.runs.training import train
+
+    folder = train("forecaster", ["name=demo", *args.overrides], args.out)
+    if folder is None:
+        return None
+    config, video = read_yaml(folder.config), folder.path / "p2dbm.mp4"
+    episodes = f"episodes={SMOKE_EPISODES if config['size'] == 'smoke' else EPISODES}"
+    rows = {
+        "data_policy": evaluate("data_policy", [episodes]),
+        "imitation": evaluate(str(folder.path), [episodes, "policy=imitation"]),
+        "p2dbm": evaluate(str(folder.path), [episodes, "policy=p2dbm"], video=video),
+    }
+    say("exporting to ONNX")
+    export(load(folder.path), folder.path / "export")
+    write_json(folder.path / "results.json", {"rows": rows})
+    logger, scores = RunLogger(folder), ("success_rate", "static_rate", "crash_rate")
+    logger.attach(config)
+    logger.log_metrics(
+        {f"test/{name}/{key}": row[key] for name, row in rows.items() for key in scores}, folder.read()["step"]
+    )
+    logger.log_file(video, "videos")
+    return {
+        "rows": rows,
+        "run": str(folder.path),
+        "video": str(video),
+        "export": str(folder.path / "export"),
+        "step": folder.read()["step"],
+    }
+
+
+def show(result: dict[str, Any]) -> str:
+    run, command = (
+        shlex.quote(result["run"]),
+        shlex.quote(sys.argv[0] if not Path(sys.argv[0]).is_absolute() else "foreroad"),
+    )
+    steps = [
+        f"ui {shlex.quote(str(Path(result['run']).parent))}",
+        f"evaluate {run} episodes=20 seed=1 --video drive.gif",
+        f"resume {run} trainer.max_steps={2 * result['step']}",
+        f"export {run} --out {run}/export-pt2 --format pt2",
+    ]
+    places = f"video   {result['video']}\nmodel   {result['export']}"
+    return "\n\n".join(
+        [rates_table(result["rows"]), places, "Try next:\n" + "\n".join(f"  {command} {step}" for step in steps)]
+    )

@@ -1,0 +1,39 @@
+"""Score a run, a checkpoint or a rule-based policy.
+
+Closed loop:  suite=merge policy=NAME episodes=200 seed=0 planner.KEY=VALUE
+Open loop:    data.val=DIR, and data.train=DIR to fit the ridge baseline on other logs than the run's
+With no keys, a run is scored as it was validated: by driving if it drove, and else on its validation logs.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .options import add_allow_import, add_overrides
+from .showing import listing, rates_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("subject", metavar="RUN_OR_POLICY")
+    add_overrides(parser)
+    parser.add_argument("--video", type=Path, metavar="FILE", help="film the first episodes, as .mp4 or .gif")
+    parser.add_argument("--picture", type=Path, metavar="FILE", help="draw forecasts on the map, as .png")
+    add_allow_import(parser)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    from foreroad.runs.evaluating import evaluate
+
+    return evaluate(args.subject, args.overrides, args.video, args.picture, args.allow_import)
+
+
+def show(result: dict[str, Any]) -> str:
+    if "success_rate" not in result:
+        return listing(result)
+    shown = ("episodes", "policy", "by_scenario", "decision_ms", "success_", "static_", "crash_", "failures")
+    rest = {key: value for key, value in result.items() if not key.startswith(shown)}
+    failures = list(result["failures"].items())
+    rest["first failures"] = dict(failures[:5])
+    return "\n\n".join(
+        [rates_table({result["policy"]: result}), rates_table(result["by_scenario"], "scenario"), listing(rest)]
+    )

@@ -1,0 +1,23 @@
+"""Record simulated episodes as shards."""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .showing import listing
+
+show = listing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("suite", metavar="SUITE")
+    parser.add_argument("--episodes", type=int, required=True, metavar="N")
+    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the shards")
+    parser.add_argument("--seed", type=int, default=0, help="different seeds share no episode (default 0)")
+    parser.add_argument("--policy", default="data_policy", help="data_policy (default) or autopilot")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    from foreroad.evaluation.episodes import generate
+
+    return generate(args.suite, args.episodes, args.out, args.seed, policy=args.policy).summary()

@@ -1,0 +1,59 @@
+"""The `foreroad` command. Each command imports what it needs when it runs, so that help needs no torch."""
+
+import argparse
+import json
+import sys
+from collections.abc import Sequence
+from contextlib import redirect_stdout
+from importlib import import_module
+
+from foreroad import __version__
+from foreroad.errors import InputError
+
+COMMANDS = ("demo", "list", "convert", "generate", "inspect", "train", "resume", "evaluate", "export", "ui")
+
+
+def build_parser() -> argparse.ArgumentParser:
+    parser = argparse.ArgumentParser(
+        prog="foreroad", description="Train driving world models, and judge them by how they drive."
+    )
+    parser.add_argument("--version", action="version", version=f"foreroad {__version__}")
+    commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
+    for name in COMMANDS:
+        module = import_module(f".{name}", __package__)
+        summary = (module.__doc__ or "").splitlines()[0]
+        command = commands.add_parser(
+            name,
+            help=summary,
+            description=module.__doc__,
+            formatter_class=argparse.RawDescriptionHelpFormatter,
+            allow_abbrev=False,
+        )
+        module.add_arguments(command)
+        command.add_argument("--json", action="store_true", help="print the result as one JSON object")
+        command.set_defaults(module=module)
+    return parser
+
+
+def main(argv: Sequence[str] | None = None) -> int:
+    parser = build_parser()
+    # argparse alone stops collecting key=value at the first option.
+    args, rest = parser.parse_known_args(argv)
+    if rest and (not hasattr(args, "overrides") or any(word.startswith("-") for word in rest)):
+        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+    if rest:
+        args.overrides += rest
+    try:
+        with redirect_stdout(sys.stderr):  # whatever a dependency prints is not the result
+            result = args.module.run(args)
+    except InputError as error:
+        print(f"foreroad {args.command}: error: {error}", file=sys.stderr)
+        return 2
+    except (OSError, FloatingPointError) as error:
+        print(f"foreroad {args.command}: failed: {error}", file=sys.stderr)
+        return 1
+    except KeyboardInterrupt:
+        return 130
+    if result is not None:
+        print(json.dumps(result) if args.json else args.module.show(result))
+    return 0

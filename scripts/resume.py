@@ -1,0 +1,25 @@
+"""Continue a run from its last checkpoint.
+
+Keys may change, such as trainer.max_steps=20000, except the seed, the generated data and the model's architecture.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .options import add_overrides
+from .showing import listing
+
+show = listing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("run", type=Path, metavar="RUN")
+    add_overrides(parser)
+
+
+def run(args: argparse.Namespace) -> dict[str, Any] | None:
+    from foreroad.runs.training import resume
+
+    folder = resume(args.run, args.overrides)
+    return folder and folder.summary()

@@ -1,0 +1,26 @@
+"""Train an experiment: a shipped name (see `foreroad list`) or a YAML file.
+
+Any key of the experiment can be set, such as size=smoke, seed=1, data.train=DIR or trainer.max_steps=2000.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .options import add_overrides
+from .showing import listing
+
+show = listing
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("experiment", metavar="EXPERIMENT")
+    add_overrides(parser)
+    parser.add_argument("--out", type=Path, metavar="RUN", help="a new run folder (default runs/EXPERIMENT-N)")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any] | None:
+    from foreroad.runs.training import train
+
+    folder = train(args.experiment, args.overrides, args.out)
+    return folder and folder.summary()

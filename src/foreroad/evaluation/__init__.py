@@ -1,0 +1,1 @@
+"""Open- and closed-loop scores, and pictures."""

@@ -1,0 +1,54 @@
+"""Closed-loop scores."""
+
+import math
+from collections.abc import Sequence
+from statistics import fmean
+from typing import Any
+
+from foreroad.errors import InputError
+from foreroad.evaluation.episodes import EpisodeResult, run_episodes
+from foreroad.scene.protocols import Outcome, Policy
+from foreroad.simulation.suites import episode_seeds, find_suite
+
+ENDINGS = {
+    "success": (Outcome.SUCCESS,),
+    "static": (Outcome.STATIC, Outcome.TIMEOUT),
+    "crash": (Outcome.COLLISION, Outcome.OFF_ROAD),
+}
+Z_95 = 1.959964
+
+
+def wilson(count: int, total: int) -> list[float]:
+    """The 95% Wilson score interval of a rate."""
+    centre = (count + Z_95**2 / 2) / (total + Z_95**2)
+    half = Z_95 * math.sqrt(count * (total - count) / total + Z_95**2 / 4) / (total + Z_95**2)
+    return [max(0.0, centre - half), min(1.0, centre + half)]
+
+
+def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
+    """Rates with intervals, mean measures, rates by scenario, and the seeds that failed. Bad starts are counted apart."""
+    counted = [result for result in results if result.outcome != Outcome.BAD_START]
+    if not counted:
+        raise InputError(f"all {len(results)} episodes start off the road or in contact, so none can be scored")
+    summary: dict[str, Any] = {"episodes": len(counted), "bad_starts": len(results) - len(counted)}
+    for name, outcomes in ENDINGS.items():
+        count = sum(result.outcome in outcomes for result in counted)
+        summary |= {f"{name}_rate": count / len(counted), f"{name}_interval": wilson(count, len(counted))}
+    summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
+    summary |= {name: fmean(result.measures[name] for result in counted) for name in counted[0].measures}
+    summary["decision_ms"] = fmean(result.decision_ms for result in counted)
+    summary["by_scenario"] = {
+        scenario: {"episodes": len(some)}
+        | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in ENDINGS.items()}
+        for scenario in dict.fromkeys(result.scenario for result in counted)
+        if (some := [result for result in counted if result.scenario == scenario])
+    }
+    summary["failures"] = {str(one.seed): one.outcome.name.lower() for one in counted if one.outcome != Outcome.SUCCESS}
+    return summary
+
+
+def drive(policy: Policy, suite: str = "merge", episodes: int = 200, seed: int = 0) -> dict[str, Any]:
+    """Drive test episodes, and return the figures that `foreroad evaluate` prints."""
+    return summarise(
+        list(run_episodes(policy, find_suite(suite), episode_seeds("test", seed, episodes), label="driving"))
+    )

@@ -1,0 +1,107 @@
+"""Training and validation examples, cut from whole scenes as they stream by."""
+
+from collections.abc import Sequence
+from typing import Generic, NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Int
+from numpy import ndarray
+
+from foreroad.features.entities import Array, Entities, Frames, View, entities, stack, states
+from foreroad.scene.geometry import norm
+from foreroad.scene.scene import Kind, Scene
+
+BASELINE_SPAN = 0.5  # s of motion that constant velocity is given
+VALIDATION_EVERY = 1.0  # s
+TRAVELS = 2.0  # m that a track must span to be preferred as a window's ego
+
+
+class Windows(NamedTuple, Generic[Array]):
+    """A batch. Everything is in the frame of each window's ego at its present."""
+
+    seen: Entities[Array]
+    future: Array  # [window, agent, horizon, 5]: x, y, heading, speed, present
+    velocity: Array  # [window, 2]: the ego's, over its last BASELINE_SPAN
+    place: Array  # [window, 3] integers: the number of the scene, the ego's index in it, and the step
+
+
+def cut(
+    scene: Scene, view: View, steps: Int[ndarray, " window"], egos: Int[ndarray, " window"], number: int = 0
+) -> tuple[Windows[ndarray], Frames]:
+    seen, frames = entities(scene, view, steps, egos)
+    future = states(scene, frames, steps[:, None] + np.arange(1, view.horizon + 1) * view.stride(scene))
+    lags = np.arange(max(1, round(BASELINE_SPAN / scene.dt)), 0, -1)
+    past = states(scene, Frames(frames.pose, frames.agents[:, :1], frames.filled[:, :1]), steps[:, None] - lags)[:, 0]
+    oldest = past[..., 4].argmax(1)
+    velocity = -past[np.arange(len(steps)), oldest, :2] / (lags[oldest, None] * scene.dt)
+    unseen = ~past[..., 4].any(1)
+    velocity[unseen, 0] = seen.agents[unseen, 0, -1, 3]
+    place = np.column_stack([np.full(len(steps), number), egos, steps])
+    return Windows(seen, future, velocity.astype(np.float32), place), frames
+
+
+def join(batches: Sequence[Windows[ndarray]]) -> Windows[ndarray]:
+    seen = Entities(*(stack(arrays) for arrays in zip(*(batch.seen for batch in batches), strict=True)))
+    return Windows(seen, *(stack([batch[field] for batch in batches]) for field in (1, 2, 3)))
+
+
+def _has_future(scene: Scene, stride: int, count: int) -> Bool[ndarray, "agent time"]:
+    """Where an agent is present, and still is `count` model steps in a row."""
+    valid = np.pad(scene.valid, ((0, 0), (0, stride * count)))
+    return np.logical_and.reduce([valid[:, k * stride :][:, : scene.steps] for k in range(count + 1)])
+
+
+def _subjects(scene: Scene) -> Bool[ndarray, " agent"]:
+    """Whose forecasts count: those that the source names, the ego if it has a route, or else every road user."""
+    if scene.focal:
+        return np.isin(np.arange(len(scene.kind)), scene.focal)
+    if scene.route is not None:
+        return np.arange(len(scene.kind)) == scene.ego
+    return scene.kind <= Kind.PEDESTRIAN
+
+
+def random_places(
+    scene: Scene, view: View, count: int, others: float, rng: np.random.Generator
+) -> tuple[Int[ndarray, " window"], Int[ndarray, " window"]] | None:
+    """Steps and egos to train on; None if nobody in the scene has a future.
+
+    A share `others` of the windows is centred on any road user that travels, and not on the scene's subjects.
+    """
+    usable = _has_future(scene, view.stride(scene), 1)
+    if not usable.any():
+        return None
+    pools = [usable & _subjects(scene)[:, None]]
+    if others > 0 or not pools[0].any():
+        valid = scene.valid[..., None]
+        extent = np.where(valid, scene.position, -1e9).max(1) - np.where(valid, scene.position, 1e9).min(1)
+        travelling = usable & ((norm(extent) > TRAVELS) & (scene.kind <= Kind.PEDESTRIAN))[:, None]
+        pools.append(travelling if travelling.any() else usable)
+    strangers = rng.binomial(count, others) if pools[0].any() else count
+    shares = (count - strangers, strangers)
+    picks = [rng.choice(np.flatnonzero(pool), share) for pool, share in zip(pools, shares, strict=False) if share]
+    egos, steps = np.divmod(np.concatenate(picks), scene.steps)
+    return steps, egos
+
+
+def scored_places(scene: Scene, view: View) -> tuple[Int[ndarray, " window"], Int[ndarray, " window"]]:
+    """Steps and egos to score: each subject with a whole future, at the source's present or else once a second."""
+    usable = _has_future(scene, view.stride(scene), view.horizon) & _subjects(scene)[:, None]
+    if scene.present is not None:
+        usable &= np.arange(scene.steps) == scene.present
+    else:
+        age, every = scene.valid.cumsum(1), max(1, round(VALIDATION_EVERY / scene.dt))
+        usable &= (age % every == 0) & (age > (view.history - 1) * view.stride(scene))
+    egos, steps = np.nonzero(usable)
+    return steps, egos
+
+
+def mirrored(windows: Windows[ndarray]) -> Windows[ndarray]:
+    """The same windows with left and right exchanged."""
+
+    def flip(rows: ndarray) -> ndarray:
+        return rows * np.array([1, -1, -1] + [1] * (rows.shape[-1] - 3), np.float32)
+
+    agents, traits, lanes, route, lights, stop_signs = windows.seen
+    lanes = flip(lanes)[..., [0, 1, 2, 3, 4, 6, 5, 7, 8]]
+    seen = Entities(flip(agents), traits, lanes, flip(route), flip(lights), flip(stop_signs))
+    return Windows(seen, flip(windows.future), windows.velocity * np.array([1, -1], np.float32), windows.place)

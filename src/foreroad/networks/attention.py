@@ -1,0 +1,96 @@
+"""The pre-norm Transformer block, with attention over each agent's own neighbours."""
+
+import math
+
+import torch
+from einops import rearrange
+from jaxtyping import Float
+from torch import Tensor, nn
+
+
+def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
+
+
+class NeighbourAttention(nn.Module):
+    """Attention from an agent's queries to its neighbours `m_ij = u_j + p_ij`.
+
+    As `m_ij` differs for every pair, keys and values cannot be shared between agents, and are never formed:
+    `q · (Wk m) = (Wkᵀ q) · m` and `Σ a (Wv m) = Wv Σ a m` move both projections onto the far fewer queries.
+    """
+
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.query, self.out = nn.Linear(width, width), nn.Linear(width, width)
+        self.key, self.value = nn.Linear(width, width, bias=False), nn.Linear(width, width, bias=False)
+
+    def forward(
+        self,
+        tokens: Float[Tensor, "agent query width"],
+        neighbours: Float[Tensor, "agent neighbour width"],
+        bias: Float[Tensor, "agent 1 neighbour"],
+    ) -> Float[Tensor, "agent query width"]:
+        count, width = tokens.shape[1:]
+        key = rearrange(self.key.weight, "(head part) width -> head part width", head=self.heads)
+        value = rearrange(self.value.weight, "(head part) width -> head width part", head=self.heads)
+        query = rearrange(self.query(tokens), "agent query (head part) -> head (agent query) part", head=self.heads)
+        query = rearrange(query @ key, "head (agent query) width -> agent (head query) width", query=count)
+        logits = torch.baddbmm(bias, query, neighbours.mT, alpha=1 / math.sqrt(width // self.heads))
+        mixed = rearrange(
+            logits.softmax(-1) @ neighbours, "agent (head query) width -> head (agent query) width", query=count
+        )
+        return self.out(rearrange(mixed @ value, "head (agent query) part -> agent query (head part)", query=count))
+
+
+class SelfAttention(nn.Module):
+    def __init__(self, width: int, heads: int) -> None:
+        super().__init__()
+        self.heads = heads
+        self.query, self.key_value, self.out = (
+            nn.Linear(width, width),
+            nn.Linear(width, 2 * width),
+            nn.Linear(width, width),
+        )
+
+    def forward(
+        self, queries: Float[Tensor, "agent query width"], tokens: Float[Tensor, "agent token width"]
+    ) -> Float[Tensor, "agent query width"]:
+        query = rearrange(self.query(queries), "agent query (head part) -> agent head query part", head=self.heads)
+        pair = rearrange(
+            self.key_value(tokens), "agent token (two head part) -> two agent head token part", two=2, head=self.heads
+        )
+        mixed = nn.functional.scaled_dot_product_attention(query, pair[0], pair[1])
+        return self.out(rearrange(mixed, "agent head query part -> agent query (head part)"))
+
+
+class Block(nn.Module):
+    """Attention to neighbours, then optionally among the agent's own tokens, then a feed-forward layer."""
+
+    def __init__(self, width: int, heads: int, expansion: int, dropout: float, self_attention: bool = False) -> None:
+        super().__init__()
+        self.norm, self.attention = nn.LayerNorm(width), NeighbourAttention(width, heads)
+        self.self_norm = nn.LayerNorm(width) if self_attention else None
+        self.self_attention = SelfAttention(width, heads) if self_attention else None
+        self.feed_forward = nn.Sequential(nn.LayerNorm(width), mlp(width, expansion * width, width))
+        self.dropout = nn.Dropout(dropout) if dropout else nn.Identity()
+
+    def forward(
+        self,
+        tokens: Float[Tensor, "agent query width"],
+        neighbours: Float[Tensor, "agent neighbour width"],
+        bias: Float[Tensor, "agent 1 neighbour"],
+        keep: Tensor | None = None,
+    ) -> Float[Tensor, "agent kept width"]:
+        """`keep` names one token for each agent; the others are then dropped as soon as nothing depends on them."""
+
+        def kept(rows: Tensor) -> Tensor:
+            return rows if keep is None else rows.gather(1, keep[:, None, None].expand(-1, 1, rows.shape[-1]))
+
+        tokens = tokens + self.dropout(self.attention(self.norm(tokens), neighbours, bias))
+        if self.self_attention is None or self.self_norm is None:
+            tokens = kept(tokens)
+        else:
+            normed = self.self_norm(tokens)
+            tokens = kept(tokens) + self.dropout(self.self_attention(kept(normed), normed))
+        return tokens + self.dropout(self.feed_forward(tokens))

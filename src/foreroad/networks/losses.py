@@ -1,0 +1,55 @@
+"""The forecaster's winner-takes-all objective (Villaflor thesis, 4.3.3)."""
+
+from typing import NamedTuple
+
+import torch
+from einops import reduce
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from foreroad.networks.forecaster import Forecast
+from foreroad.scene.frames import to_frame, without_padding, wrap
+
+
+class Match(NamedTuple):
+    error: Float[Tensor, "scene agent mode step 4"]
+    known: Bool[Tensor, "scene agent step"]
+    winner: Int[Tensor, "scene agent"]
+
+
+def match(
+    mean: Float[Tensor, "scene agent mode step 4"],
+    agents: Float[Tensor, "scene agent time 5"],
+    future: Float[Tensor, "scene agent step 5"],
+) -> Match:
+    """Each agent's winner is its mode of least squared error over the steps that the log has."""
+    now = without_padding(agents[:, :, -1:])
+    known = (future[..., 4] > 0.5) & (now[..., 4] > 0.5)
+    x, y, heading, speed = (mean - to_frame(without_padding(future), now)[:, :, None, :, :4]).unbind(-1)
+    error = torch.stack([x, y, wrap(heading), speed], dim=-1) * known[:, :, None, :, None]
+    winner = reduce(error.detach().square(), "scene agent mode step state -> scene agent mode", "sum").argmin(-1)
+    return Match(error, known, winner)
+
+
+def winner_takes_all(
+    forecast: Forecast,
+    agents: Float[Tensor, "scene agent time 5"],
+    future: Float[Tensor, "scene agent step 5"],
+    ego_share: float,
+) -> tuple[Float[Tensor, ""], Float[Tensor, ""]]:
+    """The winner's Gaussian negative log-likelihood per value, less its constant, and the classifier's cross-entropy.
+
+    The egos together weigh `ego_share`, and all other agents the rest. An agent weighs by the steps that it has.
+    """
+    error, known, winner = match(forecast.mean, agents, future)
+    index = winner[:, :, None, None, None].expand(-1, -1, 1, *error.shape[3:])
+    error, sd = error.gather(2, index)[:, :, 0], forecast.sd.gather(2, index)[:, :, 0]
+    nll = (((error / sd).square() / 2 + sd.log()).mean(-1) * known).sum(-1)
+    steps = known.sum(-1)
+    cross_entropy = -forecast.logits.log_softmax(-1).gather(2, winner[..., None])[..., 0] * steps
+
+    def average(sums: Float[Tensor, "scene agent"]) -> Float[Tensor, ""]:
+        ego, others = (sums[:, part].sum() / steps[:, part].sum().clamp(min=1) for part in (slice(1), slice(1, None)))
+        return ego_share * ego + (1 - ego_share) * others
+
+    return average(nll), average(cross_entropy)

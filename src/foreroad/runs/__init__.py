@@ -1,0 +1,1 @@
+"""The training shell: configs, run folders, checkpoints, tracking and export."""

@@ -1,0 +1,155 @@
+"""Saving checkpoints safely, keeping the last and the best, and loading a module from one."""
+
+import io
+import math
+import zipfile
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, Literal
+
+import torch
+from pytorch_lightning import LightningModule, Trainer
+from pytorch_lightning.callbacks import Checkpoint
+from pytorch_lightning.plugins.io import CheckpointIO
+
+from foreroad.console import warn
+from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.files import check_format, read_bytes, replacing
+from foreroad.runs.folder import RunFolder
+from foreroad.runs.method import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, Method
+from foreroad.runs.schema import TARGET, flatten, instantiate, locate
+
+
+@dataclass(frozen=True)
+class CheckpointSettings:
+    every_n_steps: int = 500
+    monitor: str | None = None  # the logged metric that chooses best.ckpt
+    mode: Literal["min", "max"] = "min"
+
+    def __post_init__(self) -> None:
+        require_positive(self, "every_n_steps")
+
+
+def read_checkpoint(path: Path) -> dict[str, Any]:
+    data = io.BytesIO(read_bytes(path))
+    try:
+        with zipfile.ZipFile(data) as archive:  # torch does not check these sums
+            if damaged := archive.testzip():
+                raise zipfile.BadZipFile(f"{damaged} fails its checksum")
+        data.seek(0)
+        checkpoint = torch.load(data, map_location="cpu", weights_only=True)
+    except Exception as error:  # torch.load raises whatever its parser meets
+        raise InputError(
+            f"{path}: not a Foreroad checkpoint, or cut off or damaged ({str(error).splitlines()[0][:100]})"
+        ) from None
+    check_format(
+        checkpoint.get("foreroad") if isinstance(checkpoint, dict) else None,
+        CHECKPOINT_FORMAT,
+        CHECKPOINT_VERSION,
+        path,
+    )
+    return checkpoint
+
+
+class SafeCheckpointIO(CheckpointIO):
+    """Lightning's own write is atomic only if the system's temporary folder is on the same disk."""
+
+    def save_checkpoint(self, checkpoint: dict[str, Any], path: str | Path, storage_options: Any = None) -> None:
+        data = io.BytesIO()
+        torch.save(checkpoint, data)
+        Path(path).parent.mkdir(parents=True, exist_ok=True)
+        with replacing(Path(path)) as partial:
+            partial.write_bytes(data.getbuffer())
+
+    def load_checkpoint(
+        self, path: str | Path, map_location: Any = None, weights_only: bool | None = None
+    ) -> dict[str, Any]:
+        return read_checkpoint(Path(path))
+
+    def remove_checkpoint(self, path: str | Path) -> None:
+        Path(path).unlink(missing_ok=True)
+
+
+def on_step_boundary(trainer: Trainer) -> bool:
+    """Whether the batch that just ended made an optimizer step. Only then does a checkpoint resume exactly."""
+    return not trainer.fit_loop._should_accumulate()
+
+
+class RunCheckpoints(Checkpoint):
+    """`last.ckpt` is always the latest saved state, and `best.ckpt` the best validated one; a tie goes to the later."""
+
+    def __init__(self, folder: RunFolder, settings: CheckpointSettings) -> None:
+        self.folder, self.settings = folder, settings
+        self.best: float | None = None
+
+    def save_last(self, trainer: Trainer) -> None:
+        trainer.save_checkpoint(self.folder.last, weights_only=False)
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if on_step_boundary(trainer):
+            if trainer.global_step >= trainer.max_steps:
+                trainer.should_stop = True  # makes Lightning validate the final weights
+            if trainer.global_step % self.settings.every_n_steps == 0 or trainer.should_stop:
+                self.save_last(trainer)
+
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        monitor = self.settings.monitor
+        if trainer.sanity_checking or monitor is None:
+            return
+        if monitor not in trainer.callback_metrics:
+            raise InputError(f"checkpoint.monitor: {unknown('metric', monitor, trainer.callback_metrics)}")
+        value, sign = float(trainer.callback_metrics[monitor]), 1 if self.settings.mode == "min" else -1
+        better = math.isfinite(value) and (self.best is None or sign * value <= sign * self.best)
+        if trainer.strategy.broadcast(better):
+            self.best = value
+            trainer.save_checkpoint(self.folder.best, weights_only=False)
+            if on_step_boundary(trainer):
+                self.save_last(trainer)  # so that a resumed run knows the score to beat
+
+    def state_dict(self) -> dict[str, Any]:
+        return {"monitor": self.settings.monitor, "mode": self.settings.mode, "best": self.best}
+
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        if (state_dict["monitor"], state_dict["mode"]) == (self.settings.monitor, self.settings.mode):
+            self.best = state_dict["best"]
+
+
+def checkpoint_of(run: Path) -> Path:
+    """A checkpoint file itself, or a run's best checkpoint, or failing that its last."""
+    if run.is_file():
+        return run
+    folder = RunFolder(run)
+    status = folder.read().get("status")
+    path = folder.best if folder.best.exists() else folder.last
+    if not path.exists():
+        raise InputError(f"{run}: has no checkpoint yet; `foreroad resume {run}` trains it")
+    if status != "finished":
+        warn(f"{run} is unfinished ({status}); using {path.name} as it stands")
+    return path
+
+
+def load(run: str | Path, allow_import: bool = False) -> Method:
+    """The module of a run folder or checkpoint file, on the CPU and in evaluation mode.
+
+    A class from outside Foreroad is imported only with `allow_import`, since importing runs its code.
+    """
+    path = checkpoint_of(Path(run))
+    checkpoint = read_checkpoint(path)
+    with naming(path):
+        model = checkpoint["foreroad"].get("model")
+        if not isinstance(model, dict):
+            raise InputError("does not describe its model")
+        for key, target in flatten(model).items():
+            if key.endswith(TARGET) and not allow_import:
+                if str(target).rpartition(".")[0] != "foreroad.lightning_modules":
+                    raise InputError(
+                        f"needs '{target}' from outside Foreroad; if you trust it, pass --allow-import (allow_import=True)"
+                    )
+                locate(target, key)
+        with torch.random.fork_rng(devices=[]):
+            module = instantiate(model, "model")
+        try:
+            module.load_state_dict(checkpoint["state_dict"])
+        except (RuntimeError, KeyError) as error:
+            raise InputError(f"its weights do not fit its model: {error}") from None
+    return module.eval()

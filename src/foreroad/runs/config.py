@@ -1,0 +1,100 @@
+"""Experiment files: what they extend, their sizes, and `key=value` overrides."""
+
+from collections.abc import Sequence
+from importlib.resources import files
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from foreroad.errors import InputError, naming, unknown
+from foreroad.files import read_text
+
+SHIPPED = Path(str(files("foreroad.configs")))
+SIZES = ("smoke", "cpu", "paper")
+Config = dict[str, Any]
+
+
+def shipped(group: str) -> list[str]:
+    return sorted(path.stem for path in (SHIPPED / group).glob("*.yaml"))
+
+
+def read_yaml(path: Path) -> Config:
+    """Interpolations are left as they are written."""
+    text = read_text(path)
+    try:
+        if not isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
+            raise InputError(f"{path}: expected YAML keys and values")
+        content: Any = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
+        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    return content
+
+
+def parse_overrides(overrides: Sequence[str]) -> Config:
+    parsed: Config = {}
+    for override in overrides:
+        key, equals, _ = override.partition("=")
+        if not equals or not all(key.split(".")):
+            raise InputError(f"'{override}' is not of the form key=value")
+        try:
+            parsed = merge(parsed, OmegaConf.to_container(OmegaConf.from_dotlist([override])))
+        except (yaml.YAMLError, OmegaConfBaseException) as error:
+            raise InputError(f"{key}: cannot read the value in '{override}' ({str(error).splitlines()[0]})") from None
+    return parsed
+
+
+def merge(base: Any, over: Any) -> Any:
+    """Unlike OmegaConf's merge, this follows no interpolation, so sizes and overrides still reach every use of a key."""
+    if not isinstance(base, dict) or not isinstance(over, dict):
+        return over
+    return base | {key: merge(base.get(key), value) for key, value in over.items()}
+
+
+def resolve(config: Config) -> Config:
+    try:
+        resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)
+    except OmegaConfBaseException as error:
+        raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
+    return resolved
+
+
+def find(name: str, group: str, beside: Path = Path()) -> Path:
+    """A shipped name, `group/name`, or the path of a YAML file."""
+    if name.lower().endswith((".yaml", ".yml")) or (beside / name).is_file():
+        return beside / name
+    if "/" in name and (SHIPPED / f"{name}.yaml").is_file():
+        return SHIPPED / f"{name}.yaml"
+    if name not in shipped(group):
+        raise unknown(group, name, shipped(group))
+    return SHIPPED / group / f"{name}.yaml"
+
+
+def _lineage(path: Path, group: str, below: tuple[Path, ...] = ()) -> list[Config]:
+    """A file's content, after that of all it extends."""
+    if path.resolve() in below:
+        raise InputError(f"{path}: extends itself")
+    content = read_yaml(path)
+    parents = content.pop("extends", None) or []
+    with naming(path):
+        sizes = content.get("sizes", {})
+        if not isinstance(sizes, dict) or not all(isinstance(size, dict) for size in sizes.values()):
+            raise InputError("sizes must hold a section of keys for each size")
+        found = [find(str(name), group, path.parent) for name in (parents if isinstance(parents, list) else [parents])]
+    return [layer for parent in found for layer in _lineage(parent, group, (*below, path.resolve()))] + [content]
+
+
+def compose(name: str, overrides: Sequence[str], group: str = "experiment") -> Config:
+    """Each file, then its section for the chosen size, from the oldest ancestor down; then the overrides."""
+    layers, given = _lineage(find(name, group), group), parse_overrides(overrides)
+    size = next((layer["size"] for layer in (given, *reversed(layers)) if "size" in layer), "cpu")
+    known = {*SIZES, *(size for layer in layers for size in layer.get("sizes", {}))}
+    if not isinstance(size, str) or size not in known:
+        raise unknown("size", size, known)
+    config: Config = {"size": size}
+    for layer in layers:
+        sizes = layer.pop("sizes", {})
+        config = merge(merge(config, layer), sizes.get(size, {}))
+    return merge(config, given)

@@ -1,0 +1,107 @@
+"""The sections of an experiment, checked before any work."""
+
+from dataclasses import dataclass, field
+from pathlib import Path
+from typing import Any
+
+from pytorch_lightning import Trainer
+
+from foreroad.console import say
+from foreroad.errors import InputError, naming, require_positive
+from foreroad.evaluation.episodes import generate
+from foreroad.files import UNFINISHED
+from foreroad.logs.shards import MANIFEST, Shards
+from foreroad.runs.checkpoints import CheckpointSettings
+from foreroad.runs.config import Config, resolve
+from foreroad.runs.folder import RunFolder
+from foreroad.runs.schema import arguments, check, structure
+from foreroad.simulation.suites import Split, find_suite
+
+SPLITS: dict[str, Split] = {"train": "train", "val": "validation"}
+OURS = {
+    "callbacks": "callbacks",
+    "logger": "MLFLOW_TRACKING_URI",
+    "enable_checkpointing": "checkpoint",
+    "default_root_dir": "--out",
+    "plugins": "a Trainer of your own",
+}
+
+
+@dataclass(frozen=True)
+class Generate:
+    """The logs to simulate where `data.train` or `data.val` is not given."""
+
+    suite: str = "merge"
+    train_episodes: int = 1000
+    val_episodes: int = 50
+    seed: int = 0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "train_episodes", "val_episodes")
+        require_positive(self, "seed", or_zero=True)
+        find_suite(self.suite)
+
+
+@dataclass(frozen=True)
+class Experiment:
+    name: str
+    model: dict[str, Any]
+    data: dict[str, Any]
+    size: str = "cpu"
+    seed: int = 0
+    threads: int | None = None  # torch's, in each process; by default torch chooses
+    generate: Generate | None = None
+    callbacks: dict[str, Any] = field(default_factory=dict)  # a section set to null is left out
+    checkpoint: CheckpointSettings = field(default_factory=CheckpointSettings)
+    trainer: dict[str, Any] = field(default_factory=dict)
+
+
+def check_experiment(config: Config) -> Experiment:
+    experiment: Experiment = structure(Experiment, resolve(config), "")
+    if not 0 <= experiment.seed < 2**32:
+        raise InputError(f"seed must be from 0 to {2**32 - 1}, not {experiment.seed}")
+    if experiment.threads is not None:
+        require_positive(experiment, "threads")
+    for name, section in experiment.callbacks.items():
+        if section is not None:
+            check(section, f"callbacks.{name}")
+    for name in experiment.trainer.keys() & OURS.keys():
+        raise InputError(f"trainer.{name} is set by Foreroad; use {OURS[name]}")
+    steps = arguments(Trainer, experiment.trainer, "trainer").get("max_steps") or 0
+    if steps < 1:
+        raise InputError("trainer.max_steps must be above zero: the data stream has no epochs")
+    for key in SPLITS.keys() & experiment.data.keys():
+        if experiment.data[key] is not None:
+            with naming(f"data.{key}"):
+                Shards(str(experiment.data[key]))
+        elif experiment.generate is None:
+            raise InputError(f"data.{key} is required: give data.{key}=DIR, a folder that `foreroad convert` wrote")
+    return experiment
+
+
+def data_section(experiment: Experiment, folder: RunFolder) -> dict[str, Any]:
+    """`data`, with the run's own generated logs where none were given."""
+    own = {key: str(folder.path / "data" / key) for key in SPLITS if experiment.data.get(key, "") is None}
+    return experiment.data | own
+
+
+def generate_missing(experiment: Experiment, folder: RunFolder) -> None:
+    settings = experiment.generate
+    for key, split in SPLITS.items():
+        out = folder.path / "data" / key
+        done = (out / MANIFEST).exists() and not (out / UNFINISHED).exists()
+        if settings is not None and experiment.data.get(key, "") is None and not done:
+            episodes = getattr(settings, f"{key}_episodes")
+            say(f"data.{key} is not given: simulating {episodes} episodes of {settings.suite} into {out}")
+            generate(settings.suite, episodes, out, settings.seed, split)
+
+
+def absolute_data(config: Config) -> Config:
+    """So that the run resumes from any working directory."""
+    data = config.get("data")
+    if not isinstance(data, dict):
+        return config
+    given = {key: str(data[key]) for key in SPLITS if isinstance(data.get(key), str | int)}
+    return config | {
+        "data": data | {key: str(Path(path).expanduser().absolute()) for key, path in given.items() if "${" not in path}
+    }

@@ -1,0 +1,71 @@
+"""The run folder."""
+
+import json
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+from foreroad.errors import InputError
+from foreroad.files import check_format, read_json, write_json
+
+FORMAT, VERSION = "foreroad-run", 1
+
+
+@dataclass(frozen=True)
+class RunFolder:
+    """Nothing in it names its own path, so it can be moved."""
+
+    path: Path
+
+    @property
+    def record(self) -> Path:
+        return self.path / "run.json"
+
+    @property
+    def config(self) -> Path:
+        return self.path / "config.yaml"
+
+    @property
+    def metrics(self) -> Path:
+        return self.path / "metrics.jsonl"
+
+    @property
+    def last(self) -> Path:
+        return self.path / "checkpoints" / "last.ckpt"
+
+    @property
+    def best(self) -> Path:
+        return self.path / "checkpoints" / "best.ckpt"
+
+    @staticmethod
+    def holding(path: Path) -> "RunFolder | None":
+        """The run at `path`, or the one that a checkpoint lies in."""
+        folder = RunFolder(path if path.is_dir() else path.absolute().parent.parent)
+        return folder if folder.record.is_file() else None
+
+    def logged(self) -> list[dict[str, Any]]:
+        """The rows of `metrics.jsonl`: `step`, `time` and `metrics`. A line that a kill cut short does not count."""
+        lines = self.metrics.read_text().split("\n")[:-1] if self.metrics.exists() else []
+        try:
+            return [json.loads(line) for line in lines]
+        except json.JSONDecodeError as error:
+            raise InputError(f"{self.metrics}: is damaged ({error.msg} in {error.doc[:60]!r})") from None
+
+    def summary(self) -> dict[str, Any]:
+        record = {key: value for key, value in self.read().items() if key != "format"}
+        latest = {key: value for row in self.logged() for key, value in row["metrics"].items() if key.count("/") == 1}
+        checkpoints = [path.name for path in (self.last, self.best) if path.exists()]
+        return {"type": "run", "run": str(self.path), **record, "checkpoints": checkpoints, **latest}
+
+    def read(self) -> dict[str, Any]:
+        if not self.path.exists():
+            raise InputError(f"{self.path}: no such run")
+        if not self.record.is_file():
+            raise InputError(f"{self.path}: not a run folder, as it has no {self.record.name}")
+        record = read_json(self.record)
+        check_format(record, FORMAT, VERSION, self.record)
+        return record
+
+    def update(self, **entries: Any) -> None:
+        record = self.read() if self.record.exists() else {"format": FORMAT, "version": VERSION}
+        write_json(self.record, record | entries)

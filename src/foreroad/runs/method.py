@@ -1,0 +1,130 @@
+"""What every method's LightningModule shares."""
+
+import math
+from abc import ABC, abstractmethod
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from dataclasses import dataclass
+from typing import Any, ClassVar, NamedTuple
+
+import numpy as np
+import torch
+from pytorch_lightning import LightningModule
+from torch import Tensor, nn
+
+from foreroad.errors import InputError, require_positive
+from foreroad.runs.schema import TARGET, plain
+from foreroad.scene.protocols import Policy
+
+CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "foreroad-checkpoint", 1
+
+
+@dataclass(frozen=True)
+class OptimizerSettings:
+    """AdamW, warmed up linearly and then lowered to zero along a cosine."""
+
+    learning_rate: float = 3e-3
+    weight_decay: float = 0.01  # on matrices only
+    warmup_steps: int = 100
+    decay_steps: int | None = None  # by default, the trainer's max_steps
+
+    def __post_init__(self) -> None:
+        require_positive(self, "learning_rate")
+        require_positive(self, "weight_decay", "warmup_steps", or_zero=True)
+
+
+@contextmanager
+def torch_threads(count: int | None) -> Iterator[None]:
+    before = torch.get_num_threads()
+    torch.set_num_threads(count or before)
+    try:
+        yield
+    finally:
+        torch.set_num_threads(before)
+
+
+class Graph(NamedTuple):
+    """A network to export. Axes with a name are free, and axes with the same name are equal."""
+
+    network: nn.Module
+    example: dict[str, Tensor]
+    input_axes: dict[str, dict[int, str]]
+    output_axes: dict[str, dict[int, str]]
+    description: dict[str, Any]
+
+
+class Method(LightningModule, ABC):
+    """A subclass passes all of its constructor's arguments up by name, so that a checkpoint can rebuild it."""
+
+    policies: ClassVar[tuple[str, ...]] = ()  # the names that `policy` takes, the default first
+    architecture: ClassVar[tuple[str, ...]] = ()  # the arguments that a resumed run may not change
+
+    def __init__(self, optimizer: OptimizerSettings, **arguments: Any) -> None:
+        super().__init__()
+        self.optimizer_settings = optimizer
+        self.arguments: dict[str, Any] = plain({"optimizer": optimizer, **arguments})
+
+    @abstractmethod
+    def policy(self, name: str | None = None) -> Policy:
+        """A driver that shares this module's weights."""
+
+    @abstractmethod
+    def graph(self) -> Graph:
+        """What `foreroad export` writes."""
+
+    def description(self) -> dict[str, Any]:
+        """The config section that builds this module."""
+        module = type(self).__module__
+        home = "foreroad.lightning_modules" if module.startswith("foreroad.lightning_modules.") else module
+        return {TARGET: f"{home}.{type(self).__qualname__}", **self.arguments}
+
+    def log_training(self, values: dict[str, Tensor]) -> None:
+        """Log under `train/`, with the learning rate. `self.log` is slow, so it is called only on steps that are kept."""
+        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:
+            rate = self.trainer.optimizers[0].param_groups[0]["lr"]
+            self.log_dict(
+                {f"train/{name}": value for name, value in {**values, "learning_rate": rate}.items()}, batch_size=1
+            )
+
+    def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
+        checkpoint["foreroad"] = {
+            "format": CHECKPOINT_FORMAT,
+            "version": CHECKPOINT_VERSION,
+            "model": self.description(),
+        }
+
+    def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
+        # Lightning saves no random state. Seeding from the step makes dropout repeat after a resume.
+        place = [self._seed, self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
+        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
+
+    def on_fit_start(self) -> None:
+        self._seed = torch.initial_seed()
+
+    def configure_optimizers(self) -> Any:
+        settings = self.optimizer_settings
+        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        groups = [
+            {"params": [one for one in learned if one.ndim == 2], "weight_decay": settings.weight_decay},
+            {"params": [one for one in learned if one.ndim != 2], "weight_decay": 0.0},
+        ]
+        optimizer = torch.optim.AdamW(groups, lr=settings.learning_rate, betas=(0.9, 0.98), foreach=True)
+        schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._schedule())
+        return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
+
+    def _schedule(self) -> Callable[[int], float]:
+        warmup, total = (
+            self.optimizer_settings.warmup_steps,
+            self.optimizer_settings.decay_steps or self.trainer.max_steps,
+        )
+        if total < 1:
+            raise InputError("trainer.max_steps must be set above zero: the data stream has no epochs")
+        return lambda step: min(1.0, (step + 1) / (warmup + 1)) * (1 + math.cos(math.pi * min(1.0, step / total))) / 2
+
+    def on_train_start(self) -> None:
+        # A checkpoint holds the rate that its own settings gave, and a resumed run may have others.
+        for optimizer, config in zip(self.trainer.optimizers, self.trainer.lr_scheduler_configs, strict=False):
+            config.scheduler.base_lrs = [self.optimizer_settings.learning_rate] * len(optimizer.param_groups)  # type: ignore[union-attr]
+            for group in optimizer.param_groups:
+                group["lr"] = self.optimizer_settings.learning_rate * self._schedule()(self.global_step)
+            optimizer.param_groups[0]["weight_decay"] = self.optimizer_settings.weight_decay

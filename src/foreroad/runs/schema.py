@@ -1,0 +1,145 @@
+"""Checking plain config values against the signatures that will receive them, and building objects from them."""
+
+import dataclasses
+import inspect
+import types
+import typing
+from collections.abc import Callable
+from importlib import import_module
+from typing import Any
+
+import pydantic
+
+from foreroad.errors import InputError, unknown
+
+TARGET = "_target_"
+
+
+def locate(name: Any, key: str) -> Any:
+    module, _, attribute = str(name).rpartition(".")
+    try:
+        found = import_module(module)
+    except (ImportError, ValueError, TypeError) as error:
+        raise InputError(f"{key}: cannot import '{name}' ({error}); is its folder on PYTHONPATH?") from None
+    if not callable(getattr(found, attribute, None)):
+        raise InputError(
+            f"{key}: {unknown('class', attribute, (n for n in dir(found) if n[0].isupper()), module + '.')}"
+        )
+    return getattr(found, attribute)
+
+
+def _parameters(target: Callable[..., Any]) -> dict[str, tuple[Any, Any]]:
+    """The type and default of each parameter."""
+    try:
+        hints = typing.get_type_hints(
+            target if dataclasses.is_dataclass(target) or not isinstance(target, type) else target.__init__
+        )  # type: ignore[misc]
+    except NameError:  # annotations that name what is imported only for type checkers
+        hints = {}
+    parameters = inspect.signature(target).parameters.values()
+    return {
+        "**" if one.kind == one.VAR_KEYWORD else one.name: (hints.get(one.name, Any), one.default)
+        for one in parameters
+        if one.kind != one.VAR_POSITIONAL
+    }
+
+
+def _options(hint: Any) -> tuple[Any, ...]:
+    return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
+
+
+def _is_plain(hint: Any) -> bool:
+    origin = typing.get_origin(hint)
+    if origin in (list, dict, tuple, typing.Union, types.UnionType):
+        return all(map(_is_plain, typing.get_args(hint)))
+    return origin is typing.Literal or hint in (int, float, str, bool, dict, list, type(None), Any, ...)
+
+
+def _value(value: Any, hint: Any, key: str, build: bool) -> Any:
+    if isinstance(value, dict) and TARGET in value and typing.get_origin(hint) is not dict:
+        return instantiate(value, key) if build else check(value, key)
+    settings = next((option for option in _options(hint) if dataclasses.is_dataclass(option)), None)
+    if settings is not None and not (value is None and type(None) in _options(hint)):
+        return structure(settings, value, key)  # type: ignore[arg-type]
+    plain = [option for option in _options(hint) if _is_plain(option)]
+    if not plain or plain == [type(None)]:
+        return value
+    if str in plain and not {int, float} & set(plain) and type(value) in (int, float):
+        return str(value)  # a folder named 2024
+    try:
+        if isinstance(value, bool) and not {bool, Any} & set(plain):
+            raise ValueError
+        return pydantic.TypeAdapter(typing.Union[tuple(plain)]).validate_python(value)  # noqa: UP007
+    except ValueError:
+        wanted = " or ".join(_describe(option) for option in plain)
+        raise InputError(f"{key}: expected {wanted}, got {value!r}") from None
+
+
+def _describe(hint: Any) -> str:
+    if typing.get_origin(hint) is typing.Literal:
+        return "one of " + ", ".join(map(str, typing.get_args(hint)))
+    names = {int: "an integer", float: "a number", str: "text", bool: "true or false", type(None): "null"}
+    return names.get(hint, str(hint))
+
+
+def arguments(target: Callable[..., Any], values: Any, key: str, build: bool = False) -> dict[str, Any]:
+    """`values` as checked keyword arguments. Nested targets are only checked, unless `build` is set."""
+    if not isinstance(values, dict):
+        raise InputError(f"{key}: expected a section of keys, got {values!r}")
+    parameters, prefix = _parameters(target), f"{key}." if key else ""
+    for name in values:
+        if name not in parameters and name != TARGET and "**" not in parameters:
+            raise unknown("key", name, parameters, prefix)
+    for name, (_, default) in parameters.items():
+        if default is inspect.Parameter.empty and name != "**" and name not in values:
+            raise InputError(f"{prefix}{name}: is required")
+    return {
+        name: _value(value, parameters.get(name, (Any,))[0], prefix + name, build)
+        for name, value in values.items()
+        if name != TARGET
+    }
+
+
+def structure(target: Callable[..., Any], values: Any, key: str, build: bool = False) -> Any:
+    checked = arguments(target, values, key, build)
+    try:
+        return target(**checked)
+    except InputError as error:
+        first = str(error).split()[0].rstrip(":")
+        raise InputError(f"{key}{'.' if first in _parameters(target) else ': '}{error}" if key else error) from None
+
+
+def _target(values: Any, key: str) -> Any:
+    if not isinstance(values, dict) or TARGET not in values:
+        raise InputError(f"{key}: needs a {TARGET} that names its class")
+    return locate(values[TARGET], f"{key}.{TARGET}")
+
+
+def check(values: Any, key: str) -> Any:
+    arguments(_target(values, key), values, key)
+    return values
+
+
+def instantiate(values: Any, key: str) -> Any:
+    return structure(_target(values, key), values, key, build=True)
+
+
+def plain(value: Any) -> Any:
+    """Settings as containers that a weights-only checkpoint can hold."""
+    if dataclasses.is_dataclass(value) and not isinstance(value, type):
+        value = dataclasses.asdict(value)
+    if isinstance(value, dict):
+        return {name: plain(item) for name, item in value.items()}
+    return [plain(item) for item in value] if isinstance(value, list | tuple) else value
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat = {}
+    for name, value in values.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) and value else {f"{prefix}{name}": value}
+    return flat
+
+
+def differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> dict[str, tuple[Any, Any]]:
+    before, after = flatten(old, prefix), flatten(new, prefix)
+    return {key: (before.get(key), after.get(key)) for key in before | after if before.get(key) != after.get(key)}

@@ -1,0 +1,175 @@
+"""Starting and resuming runs."""
+
+import json
+import logging
+import os
+import warnings
+from collections.abc import Sequence
+from contextlib import ExitStack
+from pathlib import Path
+from typing import Any
+
+import torch
+import yaml
+from pytorch_lightning import Trainer
+from pytorch_lightning.utilities.exceptions import MisconfigurationException
+
+from foreroad.console import say
+from foreroad.errors import InputError, naming
+from foreroad.files import locked, replacing
+from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, read_checkpoint
+from foreroad.runs.config import Config, compose, merge, parse_overrides, read_yaml, resolve
+from foreroad.runs.experiment import Experiment, absolute_data, check_experiment, data_section, generate_missing
+from foreroad.runs.folder import RunFolder
+from foreroad.runs.method import Method, torch_threads
+from foreroad.runs.schema import TARGET, arguments, differences, instantiate
+from foreroad.runs.tracking import RunLogger
+
+RUNS = Path("runs")
+CHILD_RUN = "FOREROAD_RUN"  # tells the ranks that Lightning starts which folder rank 0 has prepared
+FIXED = ("seed", "size", "name", "generate")  # a run cannot change these
+
+
+def train(experiment: str, overrides: Sequence[str] = (), out: Path | None = None) -> RunFolder | None:
+    """Returns the run's folder, except on ranks above 0."""
+    if CHILD_RUN in os.environ:
+        _join()
+        return None
+    config = absolute_data({"name": Path(experiment).stem} | compose(experiment, overrides))
+    folder = RunFolder(out or _unused(str(config["name"])))
+    session = _Session(config, folder)
+    with naming(folder.path):
+        if folder.record.exists():
+            raise InputError(
+                f"already holds a run; continue it with `foreroad resume {folder.path}`, or choose another --out"
+            )
+        folder.path.mkdir(parents=True, exist_ok=True)
+        if any(folder.path.iterdir()):
+            raise InputError("is not empty, and is never overwritten; choose another --out")
+    with locked(folder.path / ".lock"):
+        _write_config(folder, config)
+        folder.update(experiment=session.experiment.name, status="created", changes=[])
+        session.fit()
+    return folder
+
+
+def resume(run: Path, overrides: Sequence[str] = ()) -> RunFolder | None:
+    if CHILD_RUN in os.environ:
+        _join()
+        return None
+    folder = RunFolder(run)
+    record = folder.read()
+    with locked(folder.path / ".lock"):
+        before = read_yaml(folder.config)
+        config = absolute_data(merge(before, parse_overrides(overrides)))
+        session, changes = _Session(config, folder), differences(resolve(before), resolve(config))
+        checkpoint = read_checkpoint(folder.last) if folder.last.exists() else None
+        _refuse_another_run(session.module, checkpoint, changes)
+        step = checkpoint["global_step"] if checkpoint else 0
+        if step >= session.trainer.max_steps and (record["status"] == "finished" or step > session.trainer.max_steps):
+            say(f"{run} is finished at step {step}; give a larger trainer.max_steps to train on")
+            return folder
+        say(
+            f"resuming {run} from step {step}"
+            + "".join(f"; {key}: {old} -> {new}" for key, (old, new) in changes.items())
+        )
+        if changes:
+            _write_config(folder, config)
+            folder.update(changes=[*record["changes"], {"step": step, "changed": changes}])
+        session.fit()
+    return folder
+
+
+def _join() -> None:
+    folder = RunFolder(Path(os.environ[CHILD_RUN]))
+    _Session(read_yaml(folder.config), folder).fit()
+
+
+def _unused(name: str) -> Path:
+    number = 1
+    while (RUNS / f"{name}-{number}").exists():
+        number += 1
+    return RUNS / f"{name}-{number}"
+
+
+def _write_config(folder: RunFolder, config: Config) -> None:
+    with replacing(folder.config) as partial:
+        partial.write_text(yaml.safe_dump(config, sort_keys=False), encoding="utf-8")
+
+
+def _refuse_another_run(module: Method, checkpoint: dict[str, Any] | None, changes: dict[str, tuple[Any, Any]]) -> None:
+    fixed = [*FIXED, f"model.{TARGET}", *(f"model.{name}" for name in module.architecture)]
+    if checkpoint is not None:
+        # A setting that the checkpoint lacks is newer than it, and its default keeps the old behaviour.
+        saved = differences(checkpoint["foreroad"]["model"], module.description(), "model.")
+        changes = {key: pair for key, pair in changes.items() if not key.startswith("model.")}
+        changes |= {key: pair for key, pair in saved.items() if pair[0] is not None}
+    for key, (old, new) in changes.items():
+        if any(key == name or key.startswith(f"{name}.") for name in fixed):
+            raise InputError(f"{key} cannot change from {old} to {new} in a resumed run; start a new one")
+
+
+class _Session:
+    """Everything is built, and so checked, before anything is written."""
+
+    def __init__(self, config: Config, folder: RunFolder) -> None:
+        _quieten_lightning()
+        self.config, self.folder = config, folder
+        self.experiment: Experiment = check_experiment(config)
+        torch.manual_seed(self.experiment.seed)
+        self.module = instantiate(self.experiment.model, "model")
+        if not isinstance(self.module, Method):
+            raise InputError(
+                f"model.{TARGET}: {type(self.module).__name__} does not extend foreroad.lightning_modules.Method"
+            )
+        self.data = instantiate(data_section(self.experiment, folder), "data")
+        self.logger, self.checkpoints = RunLogger(folder), RunCheckpoints(folder, self.experiment.checkpoint)
+        sections = {name: section for name, section in self.experiment.callbacks.items() if section is not None}
+        callbacks = [instantiate(section, f"callbacks.{name}") for name, section in sections.items()]
+        for name, callback in zip(sections, callbacks, strict=True):
+            with naming(f"callbacks.{name}"):
+                getattr(callback, "check", lambda module: None)(self.module)
+        try:
+            self.trainer = Trainer(
+                **arguments(Trainer, self.experiment.trainer, "trainer", build=True),
+                callbacks=[*callbacks, self.checkpoints],
+                logger=self.logger,
+                plugins=[SafeCheckpointIO()],
+                default_root_dir=folder.path,
+            )
+        except (MisconfigurationException, ValueError, TypeError) as error:
+            raise InputError(f"trainer: {error}") from None
+
+    def fit(self) -> None:
+        trainer, folder, leads = self.trainer, self.folder, CHILD_RUN not in os.environ
+        with ExitStack() as stack:
+            stack.enter_context(torch_threads(self.experiment.threads))
+            if leads:
+                stack.enter_context(self.logger.running(resolve(self.config)))
+                for number, change in enumerate(folder.read()["changes"], 1):
+                    self.logger.tag(f"foreroad.change.{number}", json.dumps(change))
+                generate_missing(self.experiment, folder)
+                os.environ[CHILD_RUN] = str(folder.path.absolute())
+                stack.callback(os.environ.pop, CHILD_RUN)
+                parameters = sum(parameter.numel() for parameter in self.module.parameters())
+                say(
+                    f"training {self.experiment.name} ({parameters:,} parameters) to step {trainer.max_steps} in {folder.path}"
+                )
+            torch.manual_seed(self.experiment.seed)
+            trainer.fit(self.module, datamodule=self.data, ckpt_path=folder.last if folder.last.exists() else None)
+            if leads:
+                folder.update(step=trainer.global_step, best=self.checkpoints.state_dict())
+                self.logger.finish(complete=trainer.global_step >= trainer.max_steps)
+
+
+def _quieten_lightning() -> None:
+    """Its banners, and its advice about loaders and epochs, do not apply to an exactly resumable endless stream."""
+    for name in ("pytorch_lightning", "lightning_fabric"):
+        logging.getLogger(name).setLevel(logging.WARNING)
+    for message in (
+        ".*does not have many workers",
+        ".*resuming from a checkpoint that ended before the epoch ended",
+        ".*isinstance\\(treespec, LeafSpec\\)",
+        ".*module\\(s\\) in eval mode at the start of training",
+    ):
+        warnings.filterwarnings("ignore", message)
