@@ -9,13 +9,13 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from foreroad.console import say
-from foreroad.runs.checkpoints import RunCheckpoints, on_step_boundary
+from foreroad.runs.checkpoints import RunCheckpoints, can_save
 
 SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
 
 
 class Preemption(Callback):
-    """On SIGTERM, SIGUSR1 or Ctrl-C to any rank, saves after the next optimizer step and exits with 128 + the signal.
+    """On SIGTERM, SIGUSR1 or Ctrl-C to any rank, saves at the next safe step and exits with 128 + the signal.
 
     Lightning's own handler exits with 0, and under DDP can deadlock by broadcasting from inside the handler.
     """
@@ -34,7 +34,7 @@ class Preemption(Callback):
             self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if on_step_boundary(trainer):
+        if can_save(trainer):
             received = self._received
             if trainer.world_size > 1:
                 received = int(
@@ -46,7 +46,8 @@ class Preemption(Callback):
                         callback.save_last(trainer)
                 if trainer.is_global_zero:
                     say(
-                        f"{signal.Signals(received).name}: saved step {trainer.global_step}; continue with `foreroad resume {trainer.default_root_dir}`"
+                        f"{signal.Signals(received).name}: saved step {trainer.global_step}; "
+                        f"continue with `foreroad resume {trainer.default_root_dir}`"
                     )
                 raise SystemExit(128 + received)
 

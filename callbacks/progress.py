@@ -6,6 +6,7 @@ from typing import Any
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from foreroad.console import Progress, say
+from foreroad.runs.method import is_logged
 
 HEADLINES = (
     "val/min_ade",
@@ -28,7 +29,7 @@ class Report(Callback):
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, outputs: Any, *_: Any) -> None:
         step, note = trainer.global_step, ""
-        if step > self._step and step % max(1, trainer.log_every_n_steps) == 0:
+        if step > self._step and is_logged(trainer, step):
             began, first = self._since
             pl_module.log("train/steps_per_second", (step - first) / (time.monotonic() - began), batch_size=1)
             self._since = time.monotonic(), step

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from foreroad.errors import InputError, unknown
+from foreroad.errors import InputError, require_positive, unknown
 from foreroad.evaluation.metrics import ForecastMetrics
 from foreroad.evaluation.open_loop import score
 from foreroad.features.entities import View
@@ -10,6 +10,7 @@ from foreroad.features.windows import Windows
 from foreroad.networks.forecaster import Forecaster, ForecasterSettings
 from foreroad.networks.losses import winner_takes_all
 from foreroad.planning.p2dbm import PlannerSettings
+from foreroad.policies.dynamics import Runtime, WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, best_imagined_mode, most_likely_mode
 from foreroad.runs.entity_graph import entity_graph
 from foreroad.runs.method import Graph, Method, OptimizerSettings
@@ -26,11 +27,28 @@ class ForecasterModule(Method):
         planner: PlannerSettings = PlannerSettings(),
         optimizer: OptimizerSettings = OptimizerSettings(),
         ego_share: float = 0.5,
+        trained_agents: int | None = None,
+        runtime: Runtime = "onnx",
     ) -> None:
-        super().__init__(optimizer, view=view, network=network, planner=planner, ego_share=ego_share)
+        """The loss covers the `trained_agents` nearest to the ego, by default all; `ego_share` of it is the ego's.
+
+        `runtime` runs imagined steps on a CPU: ONNX Runtime is several times faster, after seconds of tracing.
+        """
+        super().__init__(
+            optimizer,
+            view=view,
+            network=network,
+            planner=planner,
+            ego_share=ego_share,
+            trained_agents=trained_agents,
+            runtime=runtime,
+        )
         if not 0 <= ego_share <= 1:
             raise InputError(f"ego_share must be from 0 to 1, not {ego_share}")
         self.view, self.planner, self.ego_share = view, planner, ego_share
+        self.trained_agents, self.runtime = trained_agents, runtime
+        if trained_agents is not None:
+            require_positive(self, "trained_agents")
         self.forecaster = Forecaster(view, network)
         self.metrics = ForecastMetrics()
 
@@ -38,8 +56,11 @@ class ForecasterModule(Method):
         return self.forecaster(*seen)
 
     def training_step(self, batch: Windows[Tensor], batch_idx: int) -> Tensor:
-        forecast = self.forecaster.forecast(batch.seen)
-        regression, classification = winner_takes_all(forecast, batch.seen.agents, batch.future, self.ego_share)
+        first = self.trained_agents
+        forecast = self.forecaster.forecast(batch.seen, first)
+        regression, classification = winner_takes_all(
+            forecast, batch.seen.agents[:, :first], batch.future[:, :first], self.ego_share
+        )
         loss = regression + classification
         self.log_training({"loss": loss, "regression": regression, "classification": classification})
         return loss
@@ -58,7 +79,11 @@ class ForecasterModule(Method):
             raise unknown("policy", name, self.policies)
         if name == "imitation":
             return TrajectoryPolicy(most_likely_mode(self.forecaster), self.view, self.device)
-        return TrajectoryPolicy(best_imagined_mode(self.forecaster, planner or self.planner), self.view, self.device)
+        return TrajectoryPolicy(
+            best_imagined_mode(WorldModel(self.forecaster, self.runtime), planner or self.planner),
+            self.view,
+            self.device,
+        )
 
     def graph(self) -> Graph:
         outputs = {

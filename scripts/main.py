@@ -1,7 +1,9 @@
 """The `foreroad` command. Each command imports what it needs when it runs, so that help needs no torch."""
 
 import argparse
+import ctypes
 import json
+import platform
 import sys
 from collections.abc import Sequence
 from contextlib import redirect_stdout
@@ -35,6 +37,14 @@ def build_parser() -> argparse.ArgumentParser:
     return parser
 
 
+def keep_freed_memory() -> None:
+    """glibc gives large blocks back at once, and faulting them in again takes a fifth of a CPU training step."""
+    if platform.libc_ver()[0] == "glibc":
+        libc, trim_threshold, mmap_threshold = ctypes.CDLL(None), -1, -3
+        libc.mallopt(trim_threshold, 512 << 20)
+        libc.mallopt(mmap_threshold, 32 << 20)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     # argparse alone stops collecting key=value at the first option.
@@ -43,6 +53,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         parser.error(f"unrecognized arguments: {' '.join(rest)}")
     if rest:
         args.overrides += rest
+    keep_freed_memory()
     try:
         with redirect_stdout(sys.stderr):  # whatever a dependency prints is not the result
             result = args.module.run(args)

@@ -22,4 +22,4 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     from foreroad.runs.training import resume
 
     folder = resume(args.run, args.overrides)
-    return folder and folder.summary()
+    return folder.summary() if folder else None

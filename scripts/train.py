@@ -23,4 +23,4 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     from foreroad.runs.training import train
 
     folder = train(args.experiment, args.overrides, args.out)
-    return folder and folder.summary()
+    return folder.summary() if folder else None

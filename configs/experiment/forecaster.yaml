@@ -9,6 +9,7 @@ model:
   network: {width: 48, heads: 4, encoder_layers: 1, decoder_layers: 1, modes: 6}
   planner: {horizon: 8, samples: 2}
   optimizer: {learning_rate: 3.0e-3}
+  trained_agents: 5
 
 data:
   _target_: foreroad.datamodules.SceneDataModule
@@ -17,6 +18,7 @@ data:
   view: ${model.view}
   seed: ${seed}
   batch_size: 64
+  mirror: 0.5  # so that right turns teach left turns
   workers: 1
 
 callbacks:
@@ -32,6 +34,7 @@ sizes:
     model:
       network: {width: 16, heads: 2, modes: 3}
       planner: {horizon: 2, samples: 1}
+      runtime: torch
       optimizer: {warmup_steps: 2}
     data: {batch_size: 8, windows_per_scene: 4, workers: 0}
     callbacks: {closed_loop: {episodes: 2}}
@@ -43,6 +46,8 @@ sizes:
       network:
         width: 128
         heads: 8
+        expansion: 4
+        activation: gelu
         encoder_layers: 4
         decoder_layers: 4
         modes: 8
@@ -53,8 +58,9 @@ sizes:
         route_neighbours: 20
         control_neighbours: 4
         lead: 0.0
+      trained_agents: null
       planner: {samples: 8, common_noise: false}
       optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1, warmup_steps: 0}
-    data: {batch_size: 96, windows_per_scene: 2, workers: 4}
+    data: {batch_size: 96, windows_per_scene: 2, mirror: 0.0, workers: 4}
     callbacks: {closed_loop: {episodes: 50}}
     trainer: {max_steps: 104000, val_check_interval: 10000}

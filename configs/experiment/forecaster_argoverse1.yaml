@@ -8,12 +8,13 @@ model:
   network: {width: 64, modes: 6, map_neighbours: 4, route_neighbours: 0, mode_attention: true, sd_floor: 0.1}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.05}
   ego_share: 0.8
+  trained_agents: 2
 
-data: {other_egos: 0.5, mirror: 0.5, windows_per_scene: 4}
+data: {other_egos: 0.5, windows_per_scene: 4}
 
 callbacks: {closed_loop: null}  # these logs have no routes to learn to follow
 
-trainer: {max_steps: 6000, val_check_interval: 1000}
+trainer: {max_steps: 4000, val_check_interval: 1000}
 
 sizes:
   smoke:

@@ -1,4 +1,4 @@
-"""Messages, progress and tables. Messages and progress go to standard error, which leaves standard output to results."""
+"""Messages, progress and tables. The first two go to standard error, leaving standard output to results."""
 
 import sys
 import time

@@ -57,7 +57,7 @@ def check_format(header: Any, name: str, version: int, source: object) -> None:
         raise InputError(f"{source}: not written by Foreroad (expected the format '{name}')")
     if header["version"] > version:
         raise InputError(
-            f"{source}: has version {header['version']} of '{name}', and this Foreroad reads up to {version}; upgrade it"
+            f"{source}: has version {header['version']} of '{name}', and this reads {version}; upgrade Foreroad"
         )
 
 

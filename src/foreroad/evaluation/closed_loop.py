@@ -26,7 +26,7 @@ def wilson(count: int, total: int) -> list[float]:
 
 
 def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
-    """Rates with intervals, mean measures, rates by scenario, and the seeds that failed. Bad starts are counted apart."""
+    """Rates with intervals, mean measures, rates by scenario, and the failed seeds. Bad starts are counted apart."""
     counted = [result for result in results if result.outcome != Outcome.BAD_START]
     if not counted:
         raise InputError(f"all {len(results)} episodes start off the road or in contact, so none can be scored")

@@ -29,7 +29,7 @@ COLUMNS = {
 
 
 class Entities(NamedTuple, Generic[Array]):
-    """float32 arrays or tensors. The ego is agent 0, the last time is the present, and the route is in driving order."""
+    """float32 arrays or tensors. The ego is agent 0, the last time is the present, and the route is in order."""
 
     agents: Array  # [batch, agent, time, 5]
     traits: Array  # [batch, agent, 4]

@@ -41,8 +41,8 @@ def cut(
 
 
 def join(batches: Sequence[Windows[ndarray]]) -> Windows[ndarray]:
-    seen = Entities(*(stack(arrays) for arrays in zip(*(batch.seen for batch in batches), strict=True)))
-    return Windows(seen, *(stack([batch[field] for batch in batches]) for field in (1, 2, 3)))
+    seen, *rest = zip(*batches, strict=True)
+    return Windows(Entities(*map(stack, zip(*seen, strict=True))), *map(stack, rest))
 
 
 def _has_future(scene: Scene, stride: int, count: int) -> Bool[ndarray, "agent time"]:

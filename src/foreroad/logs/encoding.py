@@ -38,7 +38,7 @@ def encode(scene: Scene) -> dict[str, bytes]:
 
 
 def decode(sample: dict[str, Any]) -> Scene:
-    plain = {
+    plain: dict[str, Any] = {
         name: tuple(value) if isinstance(value, list) else value
         for name, value in json.loads(sample["scene.json"]).items()
     }

@@ -121,7 +121,7 @@ def _resample(name: str, kind: Kind, time: Float[ndarray, " row"], values: Float
 
 
 def past_velocity(position: Float[ndarray, "step 2"]) -> Float[ndarray, "step 2"]:
-    """From the past alone, so that a forecaster's input says nothing of its target. The first step copies the second."""
+    """From the past alone, so that an input says nothing of its target. The first step copies the second."""
     now = np.arange(len(position)).clip(min(1, len(position) - 1))
     then = np.maximum(0, now - round(VELOCITY_SPAN / DT))
     return (position[now] - position[then]) / (np.maximum(now - then, 1) * DT)[:, None]

@@ -93,7 +93,8 @@ def read_csv(path: Path, is_header: Callable[[list[str]], bool], wanted: str) ->
         if not header_line:
             raise InputError(f"found no header with {wanted}; the file begins {text[:80]!r}")
         reader = csv.reader(io.StringIO(text, newline=""), delimiter=delimiter, skipinitialspace=True, strict=True)
-        rows = {reader.line_num: row for row in reader if reader.line_num >= header_line and "".join(row).strip()}
+        numbered = ((reader.line_num, row) for row in reader)
+        rows = {number: row for number, row in numbered if number >= header_line and "".join(row).strip()}
     except csv.Error as error:
         raise InputError(f"not a valid CSV file, or cut off ({error})") from None
     header = rows.pop(header_line)

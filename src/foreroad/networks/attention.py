@@ -1,15 +1,19 @@
 """The pre-norm Transformer block, with attention over each agent's own neighbours."""
 
 import math
+from typing import Literal
 
 import torch
 from einops import rearrange
 from jaxtyping import Float
 from torch import Tensor, nn
 
+Activation = Literal["relu", "gelu"]
 
-def mlp(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
-    return nn.Sequential(nn.Linear(inputs, hidden), nn.GELU(), nn.Linear(hidden, outputs))
+
+def mlp(inputs: int, hidden: int, outputs: int, activation: Activation = "relu") -> nn.Sequential:
+    bend = nn.GELU() if activation == "gelu" else nn.ReLU()
+    return nn.Sequential(nn.Linear(inputs, hidden), bend, nn.Linear(hidden, outputs))
 
 
 class NeighbourAttention(nn.Module):
@@ -67,12 +71,20 @@ class SelfAttention(nn.Module):
 class Block(nn.Module):
     """Attention to neighbours, then optionally among the agent's own tokens, then a feed-forward layer."""
 
-    def __init__(self, width: int, heads: int, expansion: int, dropout: float, self_attention: bool = False) -> None:
+    def __init__(
+        self,
+        width: int,
+        heads: int,
+        expansion: int,
+        dropout: float,
+        activation: Activation,
+        self_attention: bool = False,
+    ) -> None:
         super().__init__()
         self.norm, self.attention = nn.LayerNorm(width), NeighbourAttention(width, heads)
         self.self_norm = nn.LayerNorm(width) if self_attention else None
         self.self_attention = SelfAttention(width, heads) if self_attention else None
-        self.feed_forward = nn.Sequential(nn.LayerNorm(width), mlp(width, expansion * width, width))
+        self.feed_forward = nn.Sequential(nn.LayerNorm(width), mlp(width, expansion * width, width, activation))
         self.dropout = nn.Dropout(dropout) if dropout else nn.Identity()
 
     def forward(

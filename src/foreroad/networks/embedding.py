@@ -24,6 +24,18 @@ class Context(NamedTuple):
     controls: Float[Tensor, "scene control 4"]  # lights, then stop signs
 
 
+class _Halving(nn.Module):
+    """A convolution of kernel 3 and stride 2. nn.Conv1d would export with a guard against a batch of one."""
+
+    def __init__(self, inputs: int, outputs: int) -> None:
+        super().__init__()
+        self.linear = nn.Linear(3 * inputs, outputs)
+
+    def forward(self, series: Float[Tensor, "agent time inputs"]) -> Float[Tensor, "agent half outputs"]:
+        padded = nn.functional.pad(series, (0, 0, 1, 1))
+        return self.linear(torch.cat([padded[:, :-2:2], padded[:, 1:-1:2], padded[:, 2::2]], dim=-1)).relu()
+
+
 class HistoryEncoder(nn.Module):
     """A small 1-d convolutional network over an agent's past, in its present frame (thesis 5.4.1)."""
 
@@ -32,12 +44,7 @@ class HistoryEncoder(nn.Module):
         self.step = view.step
         channels, length = max(8, width // 2), (view.history + 3) // 4
         self.layers = nn.Sequential(
-            nn.Conv1d(6, channels, 3, stride=2, padding=1),
-            nn.GELU(),
-            nn.Conv1d(channels, channels, 3, stride=2, padding=1),
-            nn.GELU(),
-            nn.Flatten(),
-            nn.Linear(channels * length, width),
+            _Halving(6, channels), _Halving(channels, channels), nn.Flatten(), nn.Linear(channels * length, width)
         )
 
     def forward(self, agents: Float[Tensor, "agent time 5"]) -> Float[Tensor, "agent width"]:
@@ -46,7 +53,7 @@ class HistoryEncoder(nn.Module):
         ago = torch.arange(agents.shape[1] - 1, -1, -1, device=agents.device) * self.step
         surprise = x + now[..., 3] * ago  # against having kept the present speed
         channels = [surprise, y, heading.sin(), 1 - heading.cos(), (speed - now[..., 3]) / 2, torch.ones_like(x)]
-        return self.layers(torch.stack(channels, dim=1) * present[:, None])
+        return self.layers(torch.stack(channels, dim=-1) * present[..., None])
 
 
 class AgentEmbedding(nn.Module):
@@ -85,7 +92,9 @@ class ContextEmbedding(nn.Module):
     def forward(self, seen: Entities[Tensor]) -> Context:
         features, poses = [], []
         for name, encoder in self.encoders.items():
-            rows = nn.functional.pad(without_padding(getattr(seen, name)), (0, 0, 0, self.spare[name]))
+            rows = without_padding(getattr(seen, name))
+            if self.spare[name]:
+                rows = nn.functional.pad(rows, (0, 0, 0, self.spare[name]))
             scales = [
                 {"length": 3 * LENGTH, "width": LENGTH, "speed_limit": 2 * SPEED}.get(one, 1.0) for one in COLUMNS[name]
             ]

@@ -10,7 +10,7 @@ from torch import Tensor, nn
 
 from foreroad.errors import InputError, require_positive
 from foreroad.features.entities import Entities, View
-from foreroad.networks.attention import Block, mlp
+from foreroad.networks.attention import Activation, Block, mlp
 from foreroad.networks.embedding import AgentEmbedding, Context, ContextEmbedding
 from foreroad.scene.frames import from_frame, to_frame, without_padding
 
@@ -22,7 +22,8 @@ RATES = (2.0, 2.0, 0.4, 2.0)  # x, y, heading and speed per second that one unit
 class ForecasterSettings:
     width: int = 48
     heads: int = 4
-    expansion: int = 4  # of the feed-forward layers
+    expansion: int = 2  # of the feed-forward layers
+    activation: Activation = "relu"  # in those layers; on a CPU, GELU costs as much as their matrices
     encoder_layers: int = 1
     decoder_layers: int = 1
     modes: int = 6
@@ -56,6 +57,9 @@ class Encoding(NamedTuple):
     neighbours: Float[Tensor, "agent neighbour width"]
     bias: Float[Tensor, "agent 1 neighbour"]  # far below zero for absent neighbours
 
+    def first(self, count: int, scenes: int) -> "Encoding":
+        return Encoding(*(rows.unflatten(0, (scenes, -1))[:, :count].flatten(0, 1) for rows in self))
+
 
 class Forecast(NamedTuple):
     """x, y, heading and speed, in each agent's own present frame."""
@@ -70,7 +74,7 @@ class Forecaster(nn.Module):
         super().__init__()
         self.view, self.settings = view, settings
         width = settings.width
-        block = (width, settings.heads, settings.expansion, settings.dropout)
+        block = (width, settings.heads, settings.expansion, settings.dropout, settings.activation)
         self.embed_agents = AgentEmbedding(view, width)
         self.embed_context = ContextEmbedding(width, settings.map_neighbours, settings.control_neighbours)
         self.embed_pose = mlp(6, width, width)
@@ -88,8 +92,12 @@ class Forecaster(nn.Module):
         forecast = self.forecast(entities)
         return self.placed(forecast.mean, entities.agents), forecast.logits.softmax(-1)
 
-    def forecast(self, seen: Entities[Tensor]) -> Forecast:
-        return self.decode(self.encode_scenes(seen), seen.agents)
+    def forecast(self, seen: Entities[Tensor], first: int | None = None) -> Forecast:
+        """For all agents, or only the `first` of each scene, who still see all the others."""
+        encoding = self.encode_scenes(seen)
+        if first is None:
+            return self.decode(encoding, seen.agents)
+        return self.decode(encoding.first(first, len(seen.agents)), seen.agents[:, :first])
 
     def encode_scenes(self, seen: Entities[Tensor]) -> Encoding:
         scenes = torch.arange(seen.agents.shape[0], device=seen.agents.device)

@@ -11,7 +11,7 @@ from torch import Tensor
 from foreroad.features.entities import Entities, View, entities
 from foreroad.networks.forecaster import Forecaster
 from foreroad.planning.p2dbm import PlannerSettings, imagine, mode_values
-from foreroad.policies.dynamics import ForecasterDynamics
+from foreroad.policies.dynamics import WorldModel
 from foreroad.scene.geometry import rotate
 from foreroad.scene.protocols import Observation
 from foreroad.simulation.controller import Tracker
@@ -43,7 +43,7 @@ class TrajectoryPolicy:
             actions[world] = tracker.act(observation.now(world)[0], length, (step - decided) * dt, dt)
         return actions
 
-    @torch.no_grad()
+    @torch.inference_mode()
     def _decide(self, observation: Observation, world: int) -> Tracker:
         scene = observation.scene(world, seconds=(self.view.history - 1) * self.view.step)
         seen, _ = entities(scene, self.view, np.array([scene.steps - 1]), np.array([0]))
@@ -62,10 +62,14 @@ def most_likely_mode(network: Forecaster) -> Chooser:
     return choose
 
 
-def best_imagined_mode(network: Forecaster, settings: PlannerSettings) -> Chooser:
+def best_imagined_mode(model: WorldModel, settings: PlannerSettings) -> Chooser:
+    network = model.network
+    if settings.rollout != "open_loop":
+        model.step(not (settings.redraw and settings.rollout == "reactive"))  # so that no decision waits for tracing
+
     def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Float[Tensor, "step 4"]:
         noise = seen.agents.new_tensor(rng.random(settings.noise_shape(network.settings.modes, seen.agents.shape[1])))
-        plan = imagine(ForecasterDynamics(network, seen), seen, noise[None], settings, network.view.step)
+        plan = imagine(model(seen), seen, noise[None], settings, network.view.step)
         return plan.skills[0, mode_values(plan.returns, settings)[0].argmax()]
 
     return choose

@@ -1,6 +1,6 @@
 """The rule-based drivers: follow the route, and brake when others, held at constant velocity, would be hit."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
@@ -9,7 +9,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.scene.geometry import headings, resample
-from foreroad.scene.protocols import Observation
+from foreroad.scene.protocols import Observation, Policy
 from foreroad.simulation.lane_graph import safe_speeds
 from foreroad.simulation.route_following import foresees_contact, nearest_point, route_leader, steer_along
 from foreroad.simulation.vehicle import idm_braking, idm_free
@@ -84,4 +84,7 @@ class RuleBasedPolicy:
         return actions
 
 
-RULE_BASED = {"data_policy": RuleBasedPolicy, "autopilot": partial(RuleBasedPolicy, AUTOPILOT)}
+RULE_BASED: dict[str, Callable[[], Policy]] = {
+    "data_policy": RuleBasedPolicy,
+    "autopilot": partial(RuleBasedPolicy, AUTOPILOT),
+}

@@ -75,6 +75,12 @@ def on_step_boundary(trainer: Trainer) -> bool:
     return not trainer.fit_loop._should_accumulate()
 
 
+def can_save(trainer: Trainer) -> bool:
+    """Whether a checkpoint at the end of this batch loses nothing. Resuming would skip a validation that is due."""
+    loop: Any = trainer.fit_loop
+    return on_step_boundary(trainer) and not loop.epoch_loop._should_check_val_fx(loop._data_fetcher)
+
+
 class RunCheckpoints(Checkpoint):
     """`last.ckpt` is always the latest saved state, and `best.ckpt` the best validated one; a tie goes to the later."""
 
@@ -89,22 +95,24 @@ class RunCheckpoints(Checkpoint):
         if on_step_boundary(trainer):
             if trainer.global_step >= trainer.max_steps:
                 trainer.should_stop = True  # makes Lightning validate the final weights
-            if trainer.global_step % self.settings.every_n_steps == 0 or trainer.should_stop:
+            if (trainer.global_step % self.settings.every_n_steps == 0 or trainer.should_stop) and can_save(trainer):
                 self.save_last(trainer)
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        monitor = self.settings.monitor
-        if trainer.sanity_checking or monitor is None:
+        if trainer.sanity_checking:
             return
-        if monitor not in trainer.callback_metrics:
+        monitor = self.settings.monitor
+        if monitor in trainer.callback_metrics:
+            value, sign = float(trainer.callback_metrics[str(monitor)]), 1 if self.settings.mode == "min" else -1
+            if trainer.strategy.broadcast(
+                math.isfinite(value) and (self.best is None or sign * value <= sign * self.best)
+            ):
+                self.best = value
+                trainer.save_checkpoint(self.folder.best, weights_only=False)
+        if on_step_boundary(trainer):
+            self.save_last(trainer)
+        if monitor is not None and monitor not in trainer.callback_metrics:
             raise InputError(f"checkpoint.monitor: {unknown('metric', monitor, trainer.callback_metrics)}")
-        value, sign = float(trainer.callback_metrics[monitor]), 1 if self.settings.mode == "min" else -1
-        better = math.isfinite(value) and (self.best is None or sign * value <= sign * self.best)
-        if trainer.strategy.broadcast(better):
-            self.best = value
-            trainer.save_checkpoint(self.folder.best, weights_only=False)
-            if on_step_boundary(trainer):
-                self.save_last(trainer)  # so that a resumed run knows the score to beat
 
     def state_dict(self) -> dict[str, Any]:
         return {"monitor": self.settings.monitor, "mode": self.settings.mode, "best": self.best}
@@ -143,7 +151,7 @@ def load(run: str | Path, allow_import: bool = False) -> Method:
             if key.endswith(TARGET) and not allow_import:
                 if str(target).rpartition(".")[0] != "foreroad.lightning_modules":
                     raise InputError(
-                        f"needs '{target}' from outside Foreroad; if you trust it, pass --allow-import (allow_import=True)"
+                        f"needs '{target}' from outside Foreroad; to trust it, pass --allow-import (allow_import=True)"
                     )
                 locate(target, key)
         with torch.random.fork_rng(devices=[]):

@@ -47,7 +47,7 @@ def parse_overrides(overrides: Sequence[str]) -> Config:
 
 
 def merge(base: Any, over: Any) -> Any:
-    """Unlike OmegaConf's merge, this follows no interpolation, so sizes and overrides still reach every use of a key."""
+    """Unlike OmegaConf's merge, this follows no interpolation, so an override still reaches every use of its key."""
     if not isinstance(base, dict) or not isinstance(over, dict):
         return over
     return base | {key: merge(base.get(key), value) for key, value in over.items()}

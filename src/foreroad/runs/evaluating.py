@@ -12,6 +12,7 @@ from foreroad.evaluation.episodes import run_episodes
 from foreroad.evaluation.video import SUFFIXES, episode_frames, write_video
 from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
+from foreroad.parallel import default_workers
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.runs.config import Config, merge, parse_overrides, read_yaml, resolve
 from foreroad.runs.folder import RunFolder
@@ -37,11 +38,12 @@ class Evaluation:
     split: Split = "test"  # tune on validation
     planner: dict[str, Any] = field(default_factory=dict)  # changes to the run's planner settings
     video_episodes: int = 4
-    threads: int = 1
+    workers: int = field(default_factory=default_workers)  # processes that share the episodes
+    threads: int = 1  # torch's, in each
     data: Logs = field(default_factory=Logs)
 
     def __post_init__(self) -> None:
-        require_positive(self, "video_episodes", "threads")
+        require_positive(self, "video_episodes", "workers", "threads")
 
 
 def evaluate(
@@ -98,7 +100,9 @@ def _policy(module: Any, name: str, changes: Config) -> Policy:
 
 def _drive(policy: Policy, name: str, suite_name: str, settings: Evaluation, video: Path | None) -> dict[str, Any]:
     suite, seeds = find_suite(suite_name), episode_seeds(settings.split, settings.seed, settings.episodes)
-    summary = summarise(list(run_episodes(policy, suite, seeds, label=name)))
+    summary = summarise(
+        list(run_episodes(policy, suite, seeds, label=name, workers=settings.workers if settings.threads == 1 else 1))
+    )
     if video is not None:
         spread = seeds[:: max(1, min(len(seeds), 10) // settings.video_episodes + (len(seeds) >= 10))][
             : settings.video_episodes
@@ -114,11 +118,11 @@ def _forecast(
     from foreroad.evaluation.open_loop import draw_forecasts, evaluate_forecasts
 
     def shards(key: str) -> Shards:
-        own = folder and (config["data"].get(key) or folder.path / "data" / key)
+        path = getattr(logs, key) or (folder and (config["data"].get(key) or folder.path / "data" / key))
         with naming(f"data.{key}"):
-            if not (getattr(logs, key) or own):
+            if not path:
                 raise InputError("is required")
-            return Shards(getattr(logs, key) or own)
+            return Shards(str(path))
 
     if not hasattr(module, "forecaster"):
         raise InputError(f"{type(module).__name__} makes no forecasts to score; drive it with suite=NAME")

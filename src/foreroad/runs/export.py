@@ -1,9 +1,5 @@
 """Exporting a module's network so that it runs without Foreroad."""
 
-import logging
-import warnings
-from collections.abc import Iterator
-from contextlib import contextmanager
 from pathlib import Path
 from typing import Any, Literal
 
@@ -13,6 +9,7 @@ from numpy import ndarray
 
 from foreroad import __version__
 from foreroad.files import new_folder, write_json
+from foreroad.networks.tracing import quiet, to_onnx, trace
 from foreroad.runs.method import Graph, Method
 
 FORMAT, VERSION = "foreroad-export", 1
@@ -21,42 +18,12 @@ TOLERANCE = 1e-4
 Format = Literal["onnx", "pt2"]
 
 
-@contextmanager
-def quiet() -> Iterator[None]:
-    """The exporters report on their own internals."""
-    logging.disable(logging.WARNING)
-    try:
-        with warnings.catch_warnings():
-            warnings.simplefilter("ignore")
-            yield
-    finally:
-        logging.disable(logging.NOTSET)
-
-
-def _trace(graph: Graph) -> torch.export.ExportedProgram:
-    free = tuple(dict.fromkeys(graph.input_axes[name], torch.export.Dim.DYNAMIC) for name in graph.example)
-    with quiet(), torch.fx.experimental._config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
-        return torch.export.export(graph.network.eval(), tuple(graph.example.values()), dynamic_shapes=free)
-
-
 def _write(graph: Graph, path: Path) -> None:
-    program = _trace(graph)
+    arguments = graph.network.eval(), graph.example, graph.input_axes
     if path.suffix == ".pt2":
-        torch.export.save(program, path)
-        return
-    names = tuple(graph.input_axes[name] for name in graph.example)
-    with quiet():
-        onnx = torch.onnx.export(
-            program,
-            input_names=list(graph.example),
-            output_names=list(graph.output_axes),
-            dynamic_shapes=names,
-            verbose=False,
-        )
-        assert onnx is not None
-        for node in onnx.model.graph.all_nodes():
-            node.metadata_props.clear()  # stack traces, with the exporting machine's paths
-        onnx.save(path, external_data=False)
+        torch.export.save(trace(*arguments), path)
+    else:
+        path.write_bytes(to_onnx(*arguments, list(graph.output_axes)).SerializeToString())
 
 
 def run_exported(path: Path, inputs: dict[str, ndarray]) -> list[ndarray]:

@@ -43,6 +43,10 @@ def torch_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def is_logged(trainer: Any, steps_done: int) -> bool:
+    return steps_done % max(1, trainer.log_every_n_steps) == 0
+
+
 class Graph(NamedTuple):
     """A network to export. Axes with a name are free, and axes with the same name are equal."""
 
@@ -79,8 +83,8 @@ class Method(LightningModule, ABC):
         return {TARGET: f"{home}.{type(self).__qualname__}", **self.arguments}
 
     def log_training(self, values: dict[str, Tensor]) -> None:
-        """Log under `train/`, with the learning rate. `self.log` is slow, so it is called only on steps that are kept."""
-        if (self.global_step + 1) % max(1, self.trainer.log_every_n_steps) == 0:
+        """Log under `train/`, with the learning rate. `self.log` is slow, so only kept steps call it."""
+        if is_logged(self.trainer, self.global_step + 1):
             rate = self.trainer.optimizers[0].param_groups[0]["lr"]
             self.log_dict(
                 {f"train/{name}": value for name, value in {**values, "learning_rate": rate}.items()}, batch_size=1
@@ -108,7 +112,12 @@ class Method(LightningModule, ABC):
             {"params": [one for one in learned if one.ndim == 2], "weight_decay": settings.weight_decay},
             {"params": [one for one in learned if one.ndim != 2], "weight_decay": 0.0},
         ]
-        optimizer = torch.optim.AdamW(groups, lr=settings.learning_rate, betas=(0.9, 0.98), foreach=True)
+        optimizer = torch.optim.AdamW(
+            groups,
+            lr=settings.learning_rate,
+            betas=(0.9, 0.98),
+            fused=self.device.type in ("cpu", "cuda") and not self.trainer.precision.endswith("mixed"),
+        )
         schedule = torch.optim.lr_scheduler.LambdaLR(optimizer, self._schedule())
         return {"optimizer": optimizer, "lr_scheduler": {"scheduler": schedule, "interval": "step"}}
 
@@ -124,7 +133,7 @@ class Method(LightningModule, ABC):
     def on_train_start(self) -> None:
         # A checkpoint holds the rate that its own settings gave, and a resumed run may have others.
         for optimizer, config in zip(self.trainer.optimizers, self.trainer.lr_scheduler_configs, strict=False):
-            config.scheduler.base_lrs = [self.optimizer_settings.learning_rate] * len(optimizer.param_groups)  # type: ignore[union-attr]
+            config.scheduler.base_lrs = [self.optimizer_settings.learning_rate] * len(optimizer.param_groups)
             for group in optimizer.param_groups:
                 group["lr"] = self.optimizer_settings.learning_rate * self._schedule()(self.global_step)
             optimizer.param_groups[0]["weight_decay"] = self.optimizer_settings.weight_decay

@@ -13,13 +13,12 @@ from mlflow.pyfunc.model import PythonModel
 
 
 class ExportedProgram(PythonModel):
-    _skip_type_hint_validation = True
-
     def load_context(self, context: Any) -> None:
         self.description = json.loads(Path(context.artifacts["description"]).read_text())
         self.program = torch.export.load(context.artifacts["program"]).module()
 
-    def predict(self, context: Any, model_input: Any, params: Any = None) -> Any:
+    def predict(self, context: Any, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
+        """MLflow reads annotations here as a schema."""
         with torch.no_grad():
             outputs = self.program(*(torch.from_numpy(model_input[name]) for name in self.description["inputs"]))
         return {name: output.numpy() for name, output in zip(self.description["outputs"], outputs, strict=True)}

@@ -9,8 +9,9 @@ from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
 from foreroad.errors import InputError
+from foreroad.networks.tracing import quiet
 from foreroad.runs.config import read_yaml, resolve
-from foreroad.runs.export import DESCRIPTION, quiet
+from foreroad.runs.export import DESCRIPTION
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.store import tracking_uri
 from foreroad.runs.tracking import RunLogger

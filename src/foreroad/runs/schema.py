@@ -1,7 +1,9 @@
 """Checking plain config values against the signatures that will receive them, and building objects from them."""
 
 import dataclasses
+import functools
 import inspect
+import operator
 import types
 import typing
 from collections.abc import Callable
@@ -32,8 +34,8 @@ def _parameters(target: Callable[..., Any]) -> dict[str, tuple[Any, Any]]:
     """The type and default of each parameter."""
     try:
         hints = typing.get_type_hints(
-            target if dataclasses.is_dataclass(target) or not isinstance(target, type) else target.__init__
-        )  # type: ignore[misc]
+            inspect.getattr_static(target, "__init__") if isinstance(target, type) else target
+        )
     except NameError:  # annotations that name what is imported only for type checkers
         hints = {}
     parameters = inspect.signature(target).parameters.values()
@@ -69,7 +71,7 @@ def _value(value: Any, hint: Any, key: str, build: bool) -> Any:
     try:
         if isinstance(value, bool) and not {bool, Any} & set(plain):
             raise ValueError
-        return pydantic.TypeAdapter(typing.Union[tuple(plain)]).validate_python(value)  # noqa: UP007
+        return pydantic.TypeAdapter(functools.reduce(operator.or_, plain)).validate_python(value)
     except ValueError:
         wanted = " or ".join(_describe(option) for option in plain)
         raise InputError(f"{key}: expected {wanted}, got {value!r}") from None
@@ -134,7 +136,7 @@ def plain(value: Any) -> Any:
 
 
 def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
-    flat = {}
+    flat: dict[str, Any] = {}
     for name, value in values.items():
         flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) and value else {f"{prefix}{name}": value}
     return flat

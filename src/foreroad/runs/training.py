@@ -12,7 +12,7 @@ from typing import Any
 import torch
 import yaml
 from pytorch_lightning import Trainer
-from pytorch_lightning.utilities.exceptions import MisconfigurationException
+from lightning_fabric.utilities.exceptions import MisconfigurationException
 
 from foreroad.console import say
 from foreroad.errors import InputError, naming
@@ -152,9 +152,7 @@ class _Session:
                 os.environ[CHILD_RUN] = str(folder.path.absolute())
                 stack.callback(os.environ.pop, CHILD_RUN)
                 parameters = sum(parameter.numel() for parameter in self.module.parameters())
-                say(
-                    f"training {self.experiment.name} ({parameters:,} parameters) to step {trainer.max_steps} in {folder.path}"
-                )
+                say(f"training {parameters:,} parameters to step {trainer.max_steps} in {folder.path}")
             torch.manual_seed(self.experiment.seed)
             trainer.fit(self.module, datamodule=self.data, ckpt_path=folder.last if folder.last.exists() else None)
             if leads:

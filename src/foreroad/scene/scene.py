@@ -70,7 +70,7 @@ class Scene:
         }
         for name, (dtype, shape) in layout.items():
             if getattr(self, name) is not None:
-                array = np.ascontiguousarray(getattr(self, name), dtype)
+                array: ndarray = np.ascontiguousarray(getattr(self, name), dtype)
                 if array.shape != shape:
                     raise InputError(f"scene {self.id}: {name} has shape {array.shape}, expected {shape}")
                 object.__setattr__(self, name, array)

@@ -101,9 +101,10 @@ def _must_give_way(
         if mark.agent == me or mark.along - other.length / 2 > conflict.other_leave:
             continue
         if distance < 0:
-            if not conflict.merges or conflict.other_leave - mark.along < conflict.leave - along:
-                if not conflict.merges or other.speed < agent.speed / 2:
-                    return rank <= 0 or not conflict.merges
+            # Where lanes join, one who is already there and moving on is followed, not waited for.
+            ahead = conflict.other_leave - mark.along < conflict.leave - along
+            if not conflict.merges or (rank <= 0 and ahead and other.speed < agent.speed / 2):
+                return True
             continue
         held = rival_lane.light >= 0 and lights[rival_lane.light] == RED and mark.along < rival_lane.light_along
         if held or rank > 0:

@@ -37,7 +37,7 @@ def _taper(limit: float, lanes: int, side: int, angle: float, curvature: float =
     roads = RoadBuilder(limit)
     y = -WIDTH * (lanes - 1) if side > 0 else 0.0
     bend = stretch(0, y, 0, -60, curvature)
-    before = roads.carriageway(stretch(*bend[0], -60 * curvature, 60 - UPSTREAM), lanes)
+    before = roads.carriageway(stretch(bend[0, 0], bend[0, 1], -60 * curvature, 60 - UPSTREAM), lanes)
     beside = roads.carriageway(bend, lanes, before)
     after = roads.carriageway(stretch(0, y, 0, DOWNSTREAM, curvature), lanes, beside)
     x, y = stretch(0, 0, 0, -24, curvature)[0]
@@ -49,7 +49,7 @@ def _taper(limit: float, lanes: int, side: int, angle: float, curvature: float =
 
 
 def _ending_lane(limit: float, lanes: int, side: int, ramp: bool) -> Layout:
-    """A lane beside the traffic that stops 10 m after the route has left it. A ramp feeds it, or it was always there."""
+    """A lane beside the traffic that stops 10 m after the route has left it. A ramp may feed it."""
     roads = RoadBuilder(limit)
     y = -WIDTH * (lanes - 1) if side > 0 else 0.0
     before = roads.carriageway(stretch(-30, y, 0, 30 - UPSTREAM), lanes)

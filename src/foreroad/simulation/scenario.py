@@ -100,7 +100,7 @@ def new_ego(route: Float[ndarray, "point 4"], speed: float, rng: np.random.Gener
 
 
 def route_along(road: RoadMap, lanes: Sequence[int], change_at: float = 0.5) -> Float[ndarray, "point 4"]:
-    """A route through lanes, each a successor or a neighbour of the last. A change is centred `change_at` of the way."""
+    """A route through lanes, each a successor or a neighbour of the last. Changes centre on `change_at`."""
     pieces: list[Float[ndarray, "point 4"]] = []
     for before, index in zip((None, *lanes), lanes, strict=False):
         lane = road.lanes[index]

@@ -75,7 +75,7 @@ def _move(graph: LaneGraph, agent: Record, route: Int[ndarray, " lane"], dt: flo
 
 @kernel
 def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> None:
-    """After everyone has moved: admit, replay, record, detect contact, and let the drivers choose their next controls."""
+    """After everyone has moved: admit, replay, record, detect contact, and let drivers choose their next controls."""
     episode = worlds.episodes[world]
     step = episode.step
     agents, route = worlds.agents[world, : episode.agents], worlds.route_lanes[world]

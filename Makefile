@@ -1,0 +1,35 @@
+# Each target sets up .venv by itself.
+PYTHON ?= python3
+BIN := .venv/bin
+INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
+
+.PHONY: demo test lint test-slow
+
+demo: .venv/.installed
+	$(BIN)/foreroad demo
+
+test: lint
+	$(BIN)/pytest -n 2
+
+# Tests that start processes or build environments.
+test-slow: .venv/.installed-dev
+	$(BIN)/pytest -m slow
+
+lint: .venv/.installed-dev
+	$(BIN)/ruff check .
+	$(BIN)/ruff format --check .
+	$(BIN)/mypy
+	$(BIN)/lint-imports
+
+.venv/.installed: pyproject.toml constraints.txt
+	@$(PYTHON) -c 'import sys; sys.exit("Foreroad needs Python 3.11.4 or later; try make PYTHON=python3.11" if sys.version_info < (3, 11, 4) else 0)'
+	@echo "Installing into .venv; the first time, this takes a few minutes."
+	$(PYTHON) -m venv .venv
+	$(INSTALL) torch
+	$(INSTALL) --editable .
+	@touch $@
+
+.venv/.installed-dev: .venv/.installed
+	$(INSTALL) --editable '.[dev,benchmarks]'
+	$(INSTALL) --no-deps av2
+	@touch $@

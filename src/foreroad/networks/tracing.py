@@ -1,0 +1,49 @@
+"""Tracing networks with free axes, for torch.export and ONNX."""
+
+import logging
+import warnings
+from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
+from typing import Any
+
+import torch
+from torch import Tensor, nn
+
+Axes = dict[str, dict[int, str]]  # for each input, the names of its free axes
+
+
+@contextmanager
+def quiet() -> Iterator[None]:
+    """The exporters report on their own internals."""
+    logging.disable(logging.WARNING)
+    try:
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
+            yield
+    finally:
+        logging.disable(logging.NOTSET)
+
+
+def trace(network: nn.Module, example: dict[str, Tensor], axes: Axes) -> torch.export.ExportedProgram:
+    free = tuple(dict.fromkeys(axes[name], torch.export.Dim.DYNAMIC) for name in example)
+    # By default a free axis is assumed never to have size 1.
+    with quiet(), torch.no_grad(), torch.fx.experimental._config.patch(backed_size_oblivious=True):  # type: ignore[attr-defined]
+        return torch.export.export(network, tuple(example.values()), dynamic_shapes=free)
+
+
+def to_onnx(network: nn.Module, example: dict[str, Tensor], axes: Axes, outputs: Sequence[str]) -> Any:
+    """An ONNX ModelProto whose initializers keep the network's parameter names. Runtimes optimise it on loading."""
+    program, names = trace(network, example, axes), tuple(axes[name] for name in example)
+    with quiet():
+        exported = torch.onnx.export(
+            program,
+            input_names=list(example),
+            output_names=list(outputs),
+            dynamic_shapes=names,
+            optimize=False,
+            verbose=False,
+        )
+    assert exported is not None
+    for node in exported.model.graph.all_nodes():
+        node.metadata_props.clear()  # stack traces, with the exporting machine's paths
+    return exported.model_proto

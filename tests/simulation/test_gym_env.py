@@ -1,0 +1,48 @@
+import gymnasium
+import numpy as np
+import pytest
+from gymnasium.utils.env_checker import check_env, data_equivalence
+
+from foreroad import DrivingEnv, DrivingVectorEnv
+from foreroad.simulation.state import REPLAY
+from foreroad.simulation.suites import SUITES, Suite
+from tests.builders import highway, scenario_on
+
+
+@pytest.mark.filterwarnings("error")
+def test_the_environment_passes_gymnasiums_checker():
+    check_env(gymnasium.make("foreroad/merge-v0").unwrapped)
+
+
+def test_the_vector_environment_equals_gymnasiums_own_over_single_ones_through_restarts():
+    ours, theirs = gymnasium.make_vec("foreroad/merge-v0", 3), gymnasium.vector.SyncVectorEnv([DrivingEnv] * 3)
+    assert isinstance(ours.unwrapped, DrivingVectorEnv)
+    assert data_equivalence(ours.reset(seed=5), theirs.reset(seed=5), exact=True)
+    ours.action_space.seed(0)
+    ends = 0
+    for _ in range(200):
+        actions = np.abs(ours.action_space.sample())
+        got, want = ours.step(actions), theirs.step(actions)
+        assert data_equivalence(got, want, exact=True)
+        assert got[0] in ours.observation_space
+        ends += got[2].sum()
+    assert ends > 10
+
+
+@pytest.mark.parametrize(("seconds", "step", "crashes"), [(60.0, 17, True), (1.0, 10, False)])
+def test_s6_a_crash_is_penalised_and_terminates_at_its_step_and_a_time_limit_truncates(
+    monkeypatch, seconds, step, crashes
+):
+    logs = np.tile(np.array([25.05, 0, 0, 0, 1], np.float32), (601, 2, 1))
+    cars = [{"lane": 0, "along": 5, "speed": 10}, {"lane": 0, "along": 25, "mover": REPLAY}]
+    monkeypatch.setitem(
+        SUITES,
+        "scripted",
+        Suite("scripted", lambda seed: scenario_on(highway(), cars, logs=logs, seconds=seconds, goal=100.0)),
+    )
+    env = DrivingEnv("scripted")
+    env.reset(seed=0)
+    steps = [env.step(np.zeros(2))[1:4] for _ in range(step)]
+    assert steps == [(pytest.approx(0.01), False, False)] * (step - 1) + [
+        (pytest.approx(0.01 - crashes), crashes, not crashes)
+    ]
