@@ -5,11 +5,11 @@ generate: {suite: merge, train_episodes: 3000, val_episodes: 60}
 
 model:
   _target_: foreroad.lightning_modules.ForecasterModule
-  view: {step: 0.5, history: 1, horizon: 8, agents: 12, lane_points: 64, lights: 0, stop_signs: 0}
+  view: {step: 0.5, history: 1, horizon: 8, agents: 10, lane_points: 64, lights: 0, stop_signs: 0}
   network: {width: 48, heads: 4, encoder_layers: 1, decoder_layers: 1, modes: 6}
   planner: {horizon: 8, samples: 2}
   optimizer: {learning_rate: 3.0e-3}
-  trained_agents: 5
+  trained_agents: 4
 
 data:
   _target_: foreroad.datamodules.SceneDataModule
@@ -26,7 +26,7 @@ callbacks:
 
 checkpoint: {monitor: val/min_ade, mode: min}
 
-trainer: {max_steps: 6000, val_check_interval: 2000}
+trainer: {max_steps: 4500, val_check_interval: 2250}
 
 sizes:
   smoke:

@@ -37,14 +37,19 @@ class NeighbourAttention(nn.Module):
     ) -> Float[Tensor, "agent query width"]:
         count, width = tokens.shape[1:]
         key = rearrange(self.key.weight, "(head part) width -> head part width", head=self.heads)
+        key = key / math.sqrt(width // self.heads)
         value = rearrange(self.value.weight, "(head part) width -> head width part", head=self.heads)
-        query = rearrange(self.query(tokens), "agent query (head part) -> head (agent query) part", head=self.heads)
-        query = rearrange(query @ key, "head (agent query) width -> agent (head query) width", query=count)
-        logits = torch.baddbmm(bias, query, neighbours.mT, alpha=1 / math.sqrt(width // self.heads))
-        mixed = rearrange(
-            logits.softmax(-1) @ neighbours, "agent (head query) width -> head (agent query) width", query=count
-        )
-        return self.out(rearrange(mixed @ value, "head (agent query) part -> agent query (head part)", query=count))
+        query = _by_head(self.query(tokens.flatten(0, 1)).view(-1, self.heads, width // self.heads), key)
+        weights = torch.baddbmm(bias, query.view(-1, count * self.heads, width), neighbours.mT).softmax(-1)
+        mixed = _by_head((weights @ neighbours).view(-1, self.heads, width), value)
+        return self.out(mixed.view(-1, width)).view(-1, count, width)
+
+
+def _by_head(
+    rows: Float[Tensor, "token head inputs"], matrices: Float[Tensor, "head inputs outputs"]
+) -> Float[Tensor, "token head outputs"]:
+    """The copy is explicit because a reshape's would export with a guard against a single token."""
+    return torch.bmm(rows.transpose(0, 1), matrices).transpose(0, 1).clone(memory_format=torch.contiguous_format)
 
 
 class SelfAttention(nn.Module):

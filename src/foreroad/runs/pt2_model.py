@@ -10,6 +10,7 @@ from typing import Any
 import torch
 from mlflow.models import set_model
 from mlflow.pyfunc.model import PythonModel
+from mlflow.types.type_hints import TypeFromExample
 
 
 class ExportedProgram(PythonModel):
@@ -17,8 +18,7 @@ class ExportedProgram(PythonModel):
         self.description = json.loads(Path(context.artifacts["description"]).read_text())
         self.program = torch.export.load(context.artifacts["program"]).module()
 
-    def predict(self, context: Any, model_input, params=None):  # type: ignore[no-untyped-def]  # noqa: ANN001, ANN201
-        """MLflow reads annotations here as a schema."""
+    def predict(self, context: Any, model_input: TypeFromExample, params: Any = None) -> Any:
         with torch.no_grad():
             outputs = self.program(*(torch.from_numpy(model_input[name]) for name in self.description["inputs"]))
         return {name: output.numpy() for name, output in zip(self.description["outputs"], outputs, strict=True)}

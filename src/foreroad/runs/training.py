@@ -11,8 +11,8 @@ from typing import Any
 
 import torch
 import yaml
-from pytorch_lightning import Trainer
 from lightning_fabric.utilities.exceptions import MisconfigurationException
+from pytorch_lightning import Trainer
 
 from foreroad.console import say
 from foreroad.errors import InputError, naming
