@@ -11,7 +11,7 @@ from foreroad.evaluation.episodes import EpisodeResult, run_episodes
 from foreroad.evaluation.video import episode_frames, write_video
 from foreroad.runs.method import Method
 from foreroad.runs.tracking import RunLogger
-from foreroad.simulation.suites import episode_seeds, find_suite
+from foreroad.simulation.suites import find_suite
 
 
 class ClosedLoop(Callback):
@@ -25,7 +25,8 @@ class ClosedLoop(Callback):
         seed: int = 0,
         video_episodes: int = 1,
     ) -> None:
-        self.suite, self.seeds = find_suite(suite), episode_seeds("validation", seed, episodes)
+        self.suite = find_suite(suite)
+        self.seeds = self.suite.seeds("validation", seed, episodes)
         self.policy, self.video_episodes = policy, video_episodes
         require_positive(self, "video_episodes", or_zero=True)
 

@@ -1,5 +1,6 @@
 """Streams of training data."""
 
+from .labelled import LabelledDataModule
 from .scenes import SceneDataModule
 
-__all__ = ["SceneDataModule"]
+__all__ = ["LabelledDataModule", "SceneDataModule"]

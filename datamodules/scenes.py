@@ -13,8 +13,9 @@ from foreroad.console import warn
 from foreroad.errors import InputError, naming, require_positive
 from foreroad.evaluation.open_loop import nothing_to_score, scored_batches, tensors
 from foreroad.features.entities import View
-from foreroad.features.windows import Windows, cut, join, mirrored, random_places, scored_places
+from foreroad.features.windows import Windows, cut, join, mirrored, random_places, viewpoints
 from foreroad.logs.shards import Shards
+from foreroad.scene.takeover import as_ego
 
 from .stream import loader, scenes_of_batch, worker_share
 
@@ -66,14 +67,14 @@ class SceneDataModule(LightningDataModule):
                 warn(f"data.{key} was converted with: {finding}")
             if len(findings) > SHOWN_WARNINGS:
                 warn(f"data.{key} has {len(findings) - SHOWN_WARNINGS} more warnings; see `foreroad inspect {folder}`")
-        if not any(len(scored_places(scene, self.view)[0]) for scene in self.shards["val"]):
+        if next(scored_batches(enumerate(self.shards["val"]), self.view, 1), None) is None:
             raise nothing_to_score(self.shards["val"], self.view)
 
     def _ranks(self) -> tuple[int, int]:
         return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
     def train_dataloader(self) -> Any:
-        stream = _TrainingStream(self, self.consumed, *self._ranks())
+        stream = TrainingStream(self, self.consumed, *self._ranks())
         return loader(stream.numbers, stream.batches, workers=self.workers)
 
     def val_dataloader(self) -> Any:
@@ -101,7 +102,7 @@ class SceneDataModule(LightningDataModule):
             warn(f"{self.folders['train']} does not hold the scenes that this run has trained on so far")
 
 
-class _TrainingStream:
+class TrainingStream:
     """Holds no reference to the trainer, so that it can be sent to workers that are spawned and not forked."""
 
     def __init__(self, data: SceneDataModule, first: int, rank: int, ranks: int) -> None:
@@ -116,15 +117,19 @@ class _TrainingStream:
         return count(self.first + worker * self.ranks, workers * self.ranks)
 
     def batches(self, numbers: Iterator[int]) -> Iterator[Windows[ndarray]]:
-        for batch in numbers:
-            rng = np.random.default_rng([self.seed, 1, batch])
-            scenes = scenes_of_batch(self.seed, batch, len(self.shares), len(self.shards))
-            yield join([self._windows(number, share, rng) for number, share in zip(scenes, self.shares, strict=True)])
+        return map(self.batch, numbers)
+
+    def batch(self, batch: int) -> Windows[ndarray]:
+        rng = np.random.default_rng([self.seed, 1, batch])
+        scenes = scenes_of_batch(self.seed, batch, len(self.shares), len(self.shards))
+        return join([self._windows(number, share, rng) for number, share in zip(scenes, self.shares, strict=True)])
 
     def _windows(self, first: int, share: int, rng: np.random.Generator) -> Windows[ndarray]:
         for offset in range(len(self.shards)):
             number = (first + offset) % len(self.shards)
             scene = self.shards[number]
+            if vehicles := viewpoints(scene, self.view):
+                scene = as_ego(scene, vehicles[rng.integers(len(vehicles))])
             places = random_places(scene, self.view, share, self.other_egos, rng)
             if places is not None:
                 windows, _ = cut(scene, self.view, *places, number)

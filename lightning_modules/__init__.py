@@ -3,5 +3,6 @@
 from foreroad.runs.method import Method
 
 from .forecaster import ForecasterModule
+from .holos import HolosModule
 
-__all__ = ["ForecasterModule", "Method"]
+__all__ = ["ForecasterModule", "HolosModule", "Method"]

@@ -10,8 +10,9 @@ from foreroad.features.windows import Windows
 from foreroad.networks.forecaster import Forecaster, ForecasterSettings
 from foreroad.networks.losses import winner_takes_all
 from foreroad.planning.p2dbm import PlannerSettings
-from foreroad.policies.dynamics import Runtime, WorldModel
+from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, best_imagined_mode, most_likely_mode
+from foreroad.policies.onnx_runtime import Runtime
 from foreroad.runs.entity_graph import entity_graph
 from foreroad.runs.method import Graph, Method, OptimizerSettings
 
@@ -32,7 +33,7 @@ class ForecasterModule(Method):
     ) -> None:
         """The loss covers the `trained_agents` nearest to the ego, by default all; `ego_share` of it is the ego's.
 
-        `runtime` runs imagined steps on a CPU: ONNX Runtime is several times faster, after seconds of tracing.
+        `runtime` runs imagined steps on a CPU: ONNX Runtime is faster, after seconds of tracing.
         """
         super().__init__(
             optimizer,
@@ -80,7 +81,7 @@ class ForecasterModule(Method):
         if name == "imitation":
             return TrajectoryPolicy(most_likely_mode(self.forecaster), self.view, self.device)
         return TrajectoryPolicy(
-            best_imagined_mode(WorldModel(self.forecaster, self.runtime), planner or self.planner),
+            best_imagined_mode(WorldModel(self.forecaster, planner or self.planner, self.runtime)),
             self.view,
             self.device,
         )

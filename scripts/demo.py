@@ -43,11 +43,9 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     say("exporting to ONNX")
     export(load(folder.path), folder.path / "export")
     write_json(folder.path / "results.json", {"rows": rows})
-    logger, scores = RunLogger(folder), ("success_rate", "static_rate", "crash_rate")
-    logger.attach(config)
-    logger.log_metrics(
-        {f"test/{name}/{key}": row[key] for name, row in rows.items() for key in scores}, folder.read()["step"]
-    )
+    logger = RunLogger(folder)
+    for name, row in rows.items():
+        logger.log_test(f"test/{name}", row)
     logger.log_file(video, "videos")
     return {
         "rows": rows,

@@ -13,13 +13,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from foreroad.policies.rule_based import RULE_BASED
     from foreroad.runs.config import shipped
+    from foreroad.runs.evaluating import BUILT_IN
     from foreroad.simulation.suites import SUITES
 
     return {
         "experiments": shipped("experiment"),
         "suites": list(SUITES),
-        "policies": [*RULE_BASED, "imitation", "p2dbm"],
+        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos"],
         "tables": shipped("table"),
     }

@@ -12,7 +12,19 @@ from importlib import import_module
 from foreroad import __version__
 from foreroad.errors import InputError
 
-COMMANDS = ("demo", "list", "convert", "generate", "inspect", "train", "resume", "evaluate", "export", "ui")
+COMMANDS = (
+    "demo",
+    "list",
+    "convert",
+    "generate",
+    "inspect",
+    "train",
+    "resume",
+    "evaluate",
+    "export",
+    "reproduce",
+    "ui",
+)
 
 
 def build_parser() -> argparse.ArgumentParser:

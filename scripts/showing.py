@@ -4,6 +4,8 @@ from typing import Any
 
 from foreroad.console import table
 
+EXTRAS = ("progress", "infraction_penalty", "comfort")
+
 
 def listing(result: dict[str, Any]) -> str:
     """Keys beside their values, with any warnings below."""
@@ -28,16 +30,24 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
             f" [{100 * interval[0]:.1f}, {100 * interval[1]:.1f}]" if interval else ""
         )
 
-    names = ("success", "static", "crash")
-    timed = all("decision_ms" in row for row in rows.values())
-    lines = [[heading, "episodes", *(f"{name} [95%]" if timed else name for name in names), *["decision"] * timed]]
+    names, first = ("success", "static", "crash"), next(iter(rows.values()), {})
+    extras = [name for name in EXTRAS if "score" in first and all(name in row for row in rows.values())]
+    timed = "decision_ms" in first
+    scored = ["score [95%]"] * bool(extras)
+    lines = [
+        [heading, "episodes", *scored, *(name + " [95%]" * timed for name in names), *extras, *["decision"] * timed]
+    ]
     for label, row in rows.items():
+        score = ["{:.2f} [{:.2f}, {:.2f}]".format(row["score"], *row["score_interval"])] if extras else []
+        timing = [f"{row['decision_ms']:.2f} ms"] if timed else []
         lines.append(
             [
                 label,
                 row["episodes"],
+                *score,
                 *(rate(row, name) for name in names),
-                *([f"{row['decision_ms']:.2f} ms"] if timed else []),
+                *(f"{row[name]:.2f}" for name in extras),
+                *timing,
             ]
         )
     return table(lines)

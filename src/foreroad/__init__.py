@@ -29,6 +29,7 @@ _HOMES = {
     "write_shards": "logs.shards",
     "View": "features.entities",
     "ForecasterSettings": "networks.forecaster",
+    "SelectorSettings": "networks.skill_selector",
     "PlannerSettings": "planning.p2dbm",
     "Reward": "planning.reward",
     "DrivingEnv": "simulation.gym_env",

@@ -7,10 +7,18 @@ from collections.abc import Sequence
 from tqdm import tqdm
 
 SECONDS_BETWEEN_LINES = 15.0
+_prefix = ""
+tqdm.monitor_interval = 0  # its watcher thread could hold a lock across a fork
+
+
+def label_lines(label: str) -> None:
+    """For a process that shares its terminal with others: name it on each line, and draw no bars."""
+    global _prefix
+    _prefix = f"  {label}: "
 
 
 def say(message: str) -> None:
-    tqdm.write(message, file=sys.stderr)
+    tqdm.write(_prefix + message, file=sys.stderr)
 
 
 def warn(message: str) -> None:
@@ -22,7 +30,7 @@ class Progress:
 
     def __init__(self, label: str, total: int, done: int = 0, show: bool = True) -> None:
         self._label, self._total, self._done = label, total, done
-        terminal = sys.stderr.isatty()
+        terminal = sys.stderr.isatty() and not _prefix
         self._bar = tqdm(desc=label, total=total, initial=done, leave=False, disable=not (show and terminal))
         self._lines = show and not terminal
         self._started = self._printed = time.monotonic()

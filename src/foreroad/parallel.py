@@ -1,13 +1,21 @@
 """Spreading work over a machine's cores."""
 
+import ctypes
 import multiprocessing
+import multiprocessing.connection
 import os
 import signal
 import sys
 from collections import deque
 from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
+from contextlib import suppress
+from dataclasses import dataclass
 from typing import Any, TypeVar
+
+from foreroad import console
+from foreroad.console import say
+from foreroad.errors import InputError
 
 Item = TypeVar("Item")
 Result = TypeVar("Result")
@@ -21,13 +29,15 @@ def default_workers() -> int:
     return min(MOST_BY_DEFAULT, len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
 
 
-def _begin(work: Callable[[Any], Any]) -> None:
-    import ctypes
+def _follow_parent(death: signal.Signals) -> None:
+    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
+    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(death))  # a killed parent leaves no orphans
 
+
+def _begin(work: Callable[[Any], Any]) -> None:
     global _work
     _work = work
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, signal.SIGKILL)  # a killed parent leaves no orphans
+    _follow_parent(signal.SIGKILL)
 
 
 def _call(item: Any) -> Any:
@@ -54,3 +64,57 @@ def forked_map(work: Callable[[Item], Result], items: Sequence[Item], workers: i
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+@dataclass(frozen=True)
+class Job:
+    work: Callable[[], object]
+    needs: Sequence[str] = ()
+
+
+def run_jobs(jobs: dict[str, Job], workers: int) -> None:
+    """Run each job once those that it needs are done, earlier ones first, each in a forked process of its own.
+
+    The first failure stops the others with SIGTERM, which lets a training run save, and is raised here.
+    """
+    waiting = dict(jobs)
+    running: dict[Any, tuple[str, Any]] = {}
+    forks = workers > 1 and sys.platform == "linux"
+    try:
+        while waiting or running:
+            unfinished = {*waiting, *(name for name, _ in running.values())}
+            ready = [name for name, job in waiting.items() if not unfinished & set(job.needs)]
+            if not ready and not running:
+                raise InputError(f"these parts wait for each other: {', '.join(waiting)}")
+            for name in ready[: workers - len(running) if forks else 1]:
+                say(f"[{len(jobs) - len(waiting) + 1}/{len(jobs)}] {name}")
+                if not forks:
+                    waiting.pop(name).work()
+                    continue
+                context = multiprocessing.get_context("fork")
+                receiver, sender = context.Pipe(duplex=False)
+                process = context.Process(target=_run_job, args=(name, waiting.pop(name), sender))
+                process.start()
+                sender.close()
+                running[receiver] = name, process
+            for ended in multiprocessing.connection.wait(list(running)) if running else ():
+                name, process = running.pop(ended)
+                with suppress(EOFError):
+                    raise InputError(f"{name}: {ended.recv()}")  # type: ignore[union-attr]
+                process.join()
+                if process.exitcode:
+                    raise ChildProcessError(f"{name} ended with exit code {process.exitcode}")
+    finally:
+        for _, process in running.values():
+            process.terminate()
+        for _, process in running.values():
+            process.join()
+
+
+def _run_job(name: str, job: Job, errors: Any) -> None:
+    _follow_parent(signal.SIGTERM)
+    console.label_lines(name)
+    try:
+        job.work()
+    except InputError as error:
+        errors.send(str(error))

@@ -100,7 +100,7 @@ def test_the_ego_is_charged_once_for_a_red_light_and_a_stop_sign_that_it_runs():
     scenario = scenario_on(
         road, [{"lane": 0, "along": 5, "speed": 9}], programme=np.full((601, 1), Light.RED), route_lanes=[0, 1]
     )
-    assert [run(scenario, 100).measures(0)[name] for name in ("red_lights", "stop_signs")] == [1, 1]
+    assert [run(scenario, 100).state.episodes[0][name] for name in ("red_lights", "stop_signs")] == [1, 1]
 
 
 @pytest.mark.parametrize("priority", [-1, 0])

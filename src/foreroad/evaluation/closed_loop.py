@@ -2,13 +2,13 @@
 
 import math
 from collections.abc import Sequence
-from statistics import fmean
+from statistics import fmean, stdev
 from typing import Any
 
 from foreroad.errors import InputError
 from foreroad.evaluation.episodes import EpisodeResult, run_episodes
 from foreroad.scene.protocols import Outcome, Policy
-from foreroad.simulation.suites import episode_seeds, find_suite
+from foreroad.simulation.suites import find_suite
 
 ENDINGS = {
     "success": (Outcome.SUCCESS,),
@@ -36,6 +36,10 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
         summary |= {f"{name}_rate": count / len(counted), f"{name}_interval": wilson(count, len(counted))}
     summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
     summary |= {name: fmean(result.measures[name] for result in counted) for name in counted[0].measures}
+    if "score" in summary:
+        scores = [result.measures["score"] for result in counted]
+        half = Z_95 * stdev(scores) / math.sqrt(len(scores)) if len(scores) > 1 else 1.0
+        summary["score_interval"] = [max(0.0, summary["score"] - half), min(1.0, summary["score"] + half)]
     summary["decision_ms"] = fmean(result.decision_ms for result in counted)
     summary["by_scenario"] = {
         scenario: {"episodes": len(some)}
@@ -49,6 +53,5 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
 
 def drive(policy: Policy, suite: str = "merge", episodes: int = 200, seed: int = 0) -> dict[str, Any]:
     """Drive test episodes, and return the figures that `foreroad evaluate` prints."""
-    return summarise(
-        list(run_episodes(policy, find_suite(suite), episode_seeds("test", seed, episodes), label="driving"))
-    )
+    found = find_suite(suite)
+    return summarise(list(run_episodes(policy, found, found.seeds("test", seed, episodes), label="driving")))

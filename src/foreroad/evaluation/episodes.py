@@ -15,7 +15,7 @@ from foreroad.parallel import default_workers, forked_map
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.scene.protocols import Outcome, Policy
 from foreroad.scene.scene import Scene
-from foreroad.simulation.suites import Split, Suite, episode_seeds, find_suite
+from foreroad.simulation.suites import Split, Suite, find_suite
 
 SENSOR_RANGE = 75.0  # m around the ego that a log keeps
 BATCH = 5
@@ -77,11 +77,12 @@ def generate(
     """Record a rule-based driver's episodes as shards."""
     if policy not in RULE_BASED:
         raise unknown("policy", policy, RULE_BASED)
-    seeds = episode_seeds(split, seed, episodes)
+    found = find_suite(suite)
+    seeds = found.seeds(split, seed, episodes)
     outcomes: Counter[str] = Counter()
     results = run_episodes(
         RULE_BASED[policy](),
-        find_suite(suite),
+        found,
         seeds,
         record=True,
         label="generate",

@@ -15,7 +15,7 @@ from foreroad.errors import InputError
 from foreroad.evaluation.drawing import FORECAST, INK, TRUTH, Canvas, mosaic
 from foreroad.evaluation.metrics import ForecastMetrics
 from foreroad.features.entities import Entities, View
-from foreroad.features.windows import Windows, cut, join, scored_places
+from foreroad.features.windows import Windows, cut, join, scored_places, scored_scenes
 from foreroad.logs.shards import Shards
 from foreroad.networks.forecaster import Forecaster
 from foreroad.scene.geometry import norm, rotate
@@ -33,7 +33,7 @@ def scored_batches(scenes: Iterable[tuple[int, Scene]], view: View, size: int) -
     """Every scored window of the numbered scenes, once, in batches of at most `size`."""
     waiting: list[Windows[ndarray]] = []
     room = size
-    for number, scene in scenes:
+    for number, scene in ((number, one) for number, whole in scenes for one in scored_scenes(whole, view)):
         steps, egos = scored_places(scene, view)
         while len(steps):
             waiting.append(cut(scene, view, steps[:room], egos[:room], number)[0])
@@ -122,7 +122,7 @@ def draw_forecasts(network: Forecaster, shards: Shards) -> Image.Image:
     pictures, view = [], network.view
     every = max(1, len(shards) // PICTURES)
     for number in sorted(range(len(shards)), key=lambda number: number % every):
-        scene = shards[number]
+        scene = scored_scenes(shards[number], view)[0]
         steps, egos = scored_places(scene, view)
         if not len(steps):
             continue

@@ -26,6 +26,10 @@ COLUMNS = {
     "lights": ("x", "y", "heading", "length", "width", "green", "yellow", "red", "present"),
     "stop_signs": ("x", "y", "heading", "length", "width", "present"),
 }
+FREE_AXES = {
+    name: {0: "batch", 1: axis}
+    for name, axis in zip(COLUMNS, ("agent", "agent", "lane_point", "route_point", "light", "stop_sign"), strict=True)
+}
 
 
 class Entities(NamedTuple, Generic[Array]):

@@ -10,6 +10,7 @@ from numpy import ndarray
 from foreroad.features.entities import Array, Entities, Frames, View, entities, stack, states
 from foreroad.scene.geometry import norm
 from foreroad.scene.scene import Kind, Scene
+from foreroad.scene.takeover import as_ego, takeovers
 
 BASELINE_SPAN = 0.5  # s of motion that constant velocity is given
 VALIDATION_EVERY = 1.0  # s
@@ -49,6 +50,15 @@ def _has_future(scene: Scene, stride: int, count: int) -> Bool[ndarray, "agent t
     """Where an agent is present, and still is `count` model steps in a row."""
     valid = np.pad(scene.valid, ((0, 0), (0, stride * count)))
     return np.logical_and.reduce([valid[:, k * stride :][:, : scene.steps] for k in range(count + 1)])
+
+
+def viewpoints(scene: Scene, view: View) -> list[int]:
+    """A view with a route needs an ego that has one. In a log without routes, these vehicles take that part in turn."""
+    return takeovers(scene) if view.route_points and scene.route is None else []
+
+
+def scored_scenes(scene: Scene, view: View) -> list[Scene]:
+    return [as_ego(scene, agent) for agent in viewpoints(scene, view)] or [scene]
 
 
 def _subjects(scene: Scene) -> Bool[ndarray, " agent"]:

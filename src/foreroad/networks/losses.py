@@ -1,4 +1,4 @@
-"""The forecaster's winner-takes-all objective (Villaflor thesis, 4.3.3)."""
+"""The objectives of the forecaster (Villaflor thesis, 4.3.3) and of HOLOS (5.5.4)."""
 
 from typing import NamedTuple
 
@@ -53,3 +53,18 @@ def winner_takes_all(
         return ego_share * ego + (1 - ego_share) * others
 
     return average(nll), average(cross_entropy)
+
+
+def skill_selection(
+    logits: Float[Tensor, "scene mode"], returns: Float[Tensor, "scene mode sample"], temperature: float = 1.0
+) -> Float[Tensor, ""]:
+    """The reverse KL divergence from the policy to the softmax of mean returns (thesis, equations 5.9 and 5.10)."""
+    expert = (reduce(returns, "scene mode sample -> scene mode", "mean") / temperature).log_softmax(-1)
+    policy = logits.log_softmax(-1)
+    return (policy.exp() * (policy - expert)).sum(-1).mean()
+
+
+def behaviour_cloning(logits: Float[Tensor, "scene mode"], matched: Match) -> Float[Tensor, ""]:
+    """The cross-entropy to the ego's mode that is closest to its logged future (equation 5.11)."""
+    known = matched.known[:, 0].any(-1)
+    return -(logits.log_softmax(-1).gather(1, matched.winner[:, :1])[:, 0] * known).sum() / known.sum().clamp(min=1)

@@ -31,8 +31,8 @@ def trace(network: nn.Module, example: dict[str, Tensor], axes: Axes) -> torch.e
         return torch.export.export(network, tuple(example.values()), dynamic_shapes=free)
 
 
-def to_onnx(network: nn.Module, example: dict[str, Tensor], axes: Axes, outputs: Sequence[str]) -> Any:
-    """An ONNX ModelProto whose initializers keep the network's parameter names. Runtimes optimise it on loading."""
+def to_onnx(network: nn.Module, example: dict[str, Tensor], axes: Axes, outputs: Sequence[str], optimize: bool) -> Any:
+    """An ONNX ModelProto. Unless it is optimised, its initializers are the network's own parameters, by name."""
     program, names = trace(network, example, axes), tuple(axes[name] for name in example)
     with quiet():
         exported = torch.onnx.export(
@@ -40,7 +40,7 @@ def to_onnx(network: nn.Module, example: dict[str, Tensor], axes: Axes, outputs:
             input_names=list(example),
             output_names=list(outputs),
             dynamic_shapes=names,
-            optimize=False,
+            optimize=optimize,
             verbose=False,
         )
     assert exported is not None

@@ -82,7 +82,9 @@ def imagine(
     # The first step is the same for all of a scene's rollouts.
     first, probabilities = dynamics.forecast(agents, torch.arange(len(agents), device=device))
     modes, samples = first.shape[2], settings.samples
-    _check(settings, first.shape[3], logged)
+    check_horizon(settings, first.shape[3])
+    if settings.rollout == "replay" and logged is None:
+        raise InputError("rollout=replay needs the others' logged future, which a driving policy never has")
     scenes = torch.arange(len(agents), device=device).repeat_interleave(modes * samples)
     ego_mode = repeat(
         torch.arange(modes, device=device), "mode -> (scene mode sample) 1", scene=len(agents), sample=samples
@@ -119,7 +121,10 @@ def imagine(
                 moved = torch.where(is_ego, moved, fixed[:, :, step])
         state = torch.cat([torch.where(is_unsteered, _coast(now, dt), moved), now[..., 4:]], dim=-1)
         if settings.rollout == "replay" and logged is not None:
-            state = torch.where(is_ego, state, without_padding(logged[scenes, :, step]))
+            # Where the log has ended, they coast: vanishing would make every ending look safe.
+            log = logged[scenes, :, step]
+            others = torch.where(log[..., 4:] > 0.5, log, torch.cat([_coast(now, dt), now[..., 4:]], dim=-1))
+            state = torch.where(is_ego, state, others)
         state = torch.where(alive[:, None, None], state, now)
         crashed = collides(state, traits, settings.reward) & alive
         futures.append(state)
@@ -138,12 +143,10 @@ def imagine(
     return Plan(returns.unflatten(0, (-1, modes, samples)), first[:, 0], future.unflatten(0, (-1, modes, samples)))
 
 
-def _check(settings: PlannerSettings, predicted: int, logged: Tensor | None) -> None:
-    if settings.rollout == "replay" and logged is None:
-        raise InputError("rollout=replay needs the others' logged future, which a driving policy never has")
+def check_horizon(settings: PlannerSettings, predicted: int) -> None:
     if settings.rollout != "reactive" and settings.horizon > predicted:
         raise InputError(
-            f"rollout={settings.rollout} needs horizon={settings.horizon} steps, and the model predicts {predicted}"
+            f"planner.horizon is {settings.horizon}, and rollout={settings.rollout} has only {predicted} steps"
         )
 
 

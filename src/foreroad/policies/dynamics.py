@@ -1,20 +1,17 @@
 """The forecaster as the planner's model of the world."""
 
-from collections.abc import Callable
-from functools import cache, lru_cache
-from typing import Any, Literal
-
+import numpy as np
 import torch
 from jaxtyping import Float, Int
 from torch import Tensor, nn
 
-from foreroad.features.entities import Entities, View
+from foreroad.features.entities import Entities
 from foreroad.features.example import example_entities
 from foreroad.networks.embedding import Context
-from foreroad.networks.forecaster import Forecaster, ForecasterSettings
-from foreroad.networks.tracing import to_onnx
+from foreroad.networks.forecaster import Forecaster
+from foreroad.planning.p2dbm import Plan, PlannerSettings, imagine
+from foreroad.policies.onnx_runtime import Call, Runtime, compiled
 
-Runtime = Literal["torch", "onnx"]
 AXES = {
     "agents": {0: "rollout", 1: "agent"},
     "traits": {0: "scene", 1: "agent"},
@@ -53,61 +50,40 @@ class _Step(nn.Module):
         return (self.network.placed(forecast.mean[..., :1, :], agents)[:, :, 0, 0],)
 
 
-@lru_cache(maxsize=8)
-def _graph(view: View, settings: ForecasterSettings, with_modes: bool) -> Any:
-    """Tracing takes seconds, so it is done once for an architecture, and weights are put in afterwards."""
-    with torch.random.fork_rng(devices=[]), torch.inference_mode(False), torch.no_grad():
-        network, seen = Forecaster(view, settings).eval(), example_entities(view, 2, 7)
-        scenes = torch.tensor([0, 1, 1])
-        inputs = [
-            seen.agents[scenes],
-            seen.traits,
-            scenes,
-            *network.embed_context(seen),
-            torch.zeros(3, 7, dtype=torch.long),
-        ]
-        example = dict(list(zip(AXES, inputs, strict=True))[: None if with_modes else -1])
-        return to_onnx(_Step(network).eval(), example, AXES, ["states"] if with_modes else ["states", "probabilities"])
-
-
-def _onnx_step(network: Forecaster, with_modes: bool) -> Callable[..., tuple[Tensor, ...]]:
-    import onnx
-    import onnxruntime
-
-    model, weights = onnx.ModelProto(), _Step(network).state_dict()
-    model.CopyFrom(_graph(network.view, network.settings, with_modes))
-    for initializer in model.graph.initializer:
-        if initializer.name in weights:
-            initializer.CopyFrom(onnx.numpy_helper.from_array(weights[initializer.name].numpy(), initializer.name))
-    options = onnxruntime.SessionOptions()
-    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
-    session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
-
-    def step(*inputs: Tensor) -> tuple[Tensor, ...]:
-        return tuple(
-            map(
-                torch.from_numpy,
-                session.run(None, {name: one.numpy() for name, one in zip(AXES, inputs, strict=False)}),
-            )
-        )
-
-    return step
-
-
 class WorldModel:
-    """Makes the `Dynamics` of any batch of scenes.
+    """Makes the `Dynamics` of any batch of scenes. `runtime` runs the steps after the first, as `settings` needs them."""
 
-    With `runtime="onnx"` on a CPU, the steps after the first run in ONNX Runtime, on the weights as they are now.
-    """
+    def __init__(self, network: Forecaster, settings: PlannerSettings, runtime: Runtime = "torch") -> None:
+        self.network, self.settings, self.on_cpu = network, settings, network.anchors.device.type == "cpu"
+        self.all_modes: Call = _Step(network)
+        self.given_modes = self.all_modes
+        if settings.redraw and settings.rollout == "reactive":
+            self.all_modes = self._compiled(runtime, ["states", "probabilities"], list(AXES)[:-1])
+        elif settings.rollout != "open_loop":
+            self.given_modes = self._compiled(runtime, ["states"], list(AXES))
 
-    def __init__(self, network: Forecaster, runtime: Runtime = "torch") -> None:
-        self.network, self.on_cpu = network, network.anchors.device.type == "cpu"
-        self.eager = _Step(network)
-        compiled = runtime == "onnx" and self.on_cpu
-        self.step = cache(lambda with_modes: _onnx_step(network, with_modes) if compiled else self.eager)
+    def _compiled(self, runtime: Runtime, outputs: list[str], inputs: list[str]) -> Call:
+        network = self.network
 
-    def __call__(self, seen: Entities[Tensor]) -> "_Dynamics":
-        return _Dynamics(self, seen)
+        def example() -> dict[str, Tensor]:
+            seen, scenes = example_entities(network.view, 2, 7), torch.tensor([0, 1, 1])
+            modes = torch.zeros(3, 7, dtype=torch.long)
+            return dict(
+                zip(
+                    inputs,
+                    [seen.agents[scenes], seen.traits, scenes, *network.embed_context(seen), modes],
+                    strict=False,
+                )
+            )
+
+        return compiled(_Step(network), runtime, (network.view, network.settings), example, AXES, outputs)
+
+    def imagine(self, seen: Entities[Tensor], rng: np.random.Generator, logged: Tensor | None = None) -> Plan:
+        scenes, agents = seen.agents.shape[:2]
+        noise = seen.agents.new_tensor(
+            rng.random((scenes, *self.settings.noise_shape(self.network.settings.modes, agents)))
+        )
+        return imagine(_Dynamics(self, seen), seen, noise, self.settings, self.network.view.step, logged)
 
 
 class _Dynamics:
@@ -116,11 +92,8 @@ class _Dynamics:
         settings, agents = model.network.settings, seen.agents.shape[1]
         neighbours = min(agents, settings.agent_neighbours) + settings.map_neighbours + settings.control_neighbours
         self._block = max(1, BLOCK_BYTES // (4 * agents * neighbours * settings.width)) if model.on_cpu else 1 << 30
-        self._begun = False
 
-    def _run(
-        self, step: Callable[..., tuple[Tensor, ...]], agents: Tensor, scenes: Tensor, *modes: Tensor
-    ) -> list[Tensor]:
+    def _run(self, step: Call, agents: Tensor, scenes: Tensor, *modes: Tensor) -> list[Tensor]:
         blocks = zip(*(rows.split(self._block) for rows in (agents, scenes, *modes)), strict=True)
         outputs = [step(some, self._traits, where, *self._context, *chosen) for some, where, *chosen in blocks]
         return [torch.cat(parts) for parts in zip(*outputs, strict=True)]
@@ -128,9 +101,7 @@ class _Dynamics:
     def forecast(
         self, agents: Float[Tensor, "rollout agent time 5"], scenes: Int[Tensor, " rollout"]
     ) -> tuple[Float[Tensor, "rollout agent mode step 4"], Float[Tensor, "rollout agent mode"]]:
-        # Most planners forecast only their first step, which does not repay tracing a second graph.
-        step, self._begun = self._model.step(False) if self._begun else self._model.eager, True
-        trajectories, probabilities = self._run(step, agents, scenes)
+        trajectories, probabilities = self._run(self._model.all_modes, agents, scenes)
         return trajectories, probabilities
 
     def advance(
@@ -139,4 +110,4 @@ class _Dynamics:
         scenes: Int[Tensor, " rollout"],
         modes: Int[Tensor, "rollout agent"],
     ) -> Float[Tensor, "rollout agent 4"]:
-        return self._run(self._model.step(True), agents, scenes, modes)[0]
+        return self._run(self._model.given_modes, agents, scenes, modes)[0]

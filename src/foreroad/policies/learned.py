@@ -1,6 +1,7 @@
 """Policies that choose a trajectory from the entity view, and track it until the next decision."""
 
 from collections.abc import Callable, Sequence
+from typing import NamedTuple
 
 import numpy as np
 import torch
@@ -8,16 +9,28 @@ from jaxtyping import Float
 from numpy import ndarray
 from torch import Tensor
 
-from foreroad.features.entities import Entities, View, entities
+from foreroad.features.entities import FREE_AXES, Entities, View, entities
+from foreroad.features.example import example_entities
 from foreroad.networks.forecaster import Forecaster
-from foreroad.planning.p2dbm import PlannerSettings, imagine, mode_values
+from foreroad.networks.skill_selector import SkillSelector
+from foreroad.planning.p2dbm import mode_values
 from foreroad.policies.dynamics import WorldModel
+from foreroad.policies.onnx_runtime import Runtime, compiled
 from foreroad.scene.geometry import rotate
 from foreroad.scene.protocols import Observation
 from foreroad.simulation.controller import Tracker
 
-# One scene, and random numbers for this decision, to the ego's trajectory in its own frame.
-Chooser = Callable[[Entities[Tensor], np.random.Generator], Float[Tensor, "step 4"]]
+
+class Decision(NamedTuple):
+    """In the ego's frame. The mode of the highest value is driven."""
+
+    skills: Float[Tensor, "mode step 4"]
+    values: Float[Tensor, " mode"]  # returns where futures were imagined, and otherwise probabilities
+    futures: Float[Tensor, "mode sample step agent 5"] | None = None
+
+
+# From one scene, and random numbers for this decision.
+Chooser = Callable[[Entities[Tensor], np.random.Generator], Decision]
 
 
 class TrajectoryPolicy:
@@ -26,6 +39,7 @@ class TrajectoryPolicy:
     def __init__(self, choose: Chooser, view: View, device: torch.device) -> None:
         self.choose, self.view, self._device = choose, view, device
         self.period = view.step
+        self.watcher: Callable[[int, Entities[ndarray], Decision], None] | None = None  # told of each step's decision
         self.reset([])
 
     def reset(self, seeds: Sequence[int]) -> None:
@@ -48,28 +62,45 @@ class TrajectoryPolicy:
         scene = observation.scene(world, seconds=(self.view.history - 1) * self.view.step)
         seen, _ = entities(scene, self.view, np.array([scene.steps - 1]), np.array([0]))
         rng = np.random.default_rng([self._seeds[world], 2, int(observation.step[world])])
-        plan = self.choose(Entities(*(torch.from_numpy(array).to(self._device) for array in seen)), rng).cpu().numpy()
+        decision = self.choose(Entities(*(torch.from_numpy(array).to(self._device) for array in seen)), rng)
+        if self.watcher is not None:
+            self.watcher(int(observation.step[world]), seen, decision)
+        plan = decision.skills[decision.values.argmax()].cpu().numpy()
         ego = observation.now(world)[0]
         plan = np.column_stack([ego[:2] + rotate(plan[:, :2], ego[2]), plan[:, 2] + ego[2], plan[:, 3]])
         return Tracker(ego, plan, self.view.step)
 
 
 def most_likely_mode(network: Forecaster) -> Chooser:
-    def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Float[Tensor, "step 4"]:
-        trajectories, probabilities = network(*seen)
-        return trajectories[0, 0, probabilities[0, 0].argmax()]
+    def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Decision:
+        forecast = network.forecast(seen, first=1)
+        return Decision(network.placed(forecast.mean, seen.agents[:, :1])[0, 0], forecast.logits[0, 0].softmax(-1))
 
     return choose
 
 
-def best_imagined_mode(model: WorldModel, settings: PlannerSettings) -> Chooser:
-    network = model.network
-    if settings.rollout != "open_loop":
-        model.step(not (settings.redraw and settings.rollout == "reactive"))  # so that no decision waits for tracing
+def best_imagined_mode(model: WorldModel) -> Chooser:
+    def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Decision:
+        plan = model.imagine(seen, rng)
+        return Decision(plan.skills[0], mode_values(plan.returns, model.settings)[0], plan.futures[0])
 
-    def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Float[Tensor, "step 4"]:
-        noise = seen.agents.new_tensor(rng.random(settings.noise_shape(network.settings.modes, seen.agents.shape[1])))
-        plan = imagine(model(seen), seen, noise[None], settings, network.view.step)
-        return plan.skills[0, mode_values(plan.returns, settings)[0].argmax()]
+    return choose
+
+
+def selected_skill(network: SkillSelector, runtime: Runtime) -> Chooser:
+    view = network.forecaster.view
+    architecture = view, network.forecaster.settings, network.settings
+    call = compiled(
+        network,
+        runtime,
+        architecture,
+        lambda: example_entities(view, 2, 8)._asdict(),
+        FREE_AXES,
+        ["skills", "probabilities"],
+    )
+
+    def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Decision:
+        skills, probabilities = call(*seen)
+        return Decision(skills[0], probabilities[0])
 
     return choose

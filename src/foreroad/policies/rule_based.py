@@ -1,15 +1,17 @@
 """The rule-based drivers: follow the route, and brake when others, held at constant velocity, would be hit."""
 
+import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
 
 import numpy as np
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from numpy import ndarray
 
-from foreroad.scene.geometry import headings, resample
+from foreroad.scene.geometry import arc_length, headings, project, resample
 from foreroad.scene.protocols import Observation, Policy
+from foreroad.scene.road_map import Light, RoadMap
 from foreroad.simulation.lane_graph import safe_speeds
 from foreroad.simulation.route_following import foresees_contact, nearest_point, route_leader, steer_along
 from foreroad.simulation.vehicle import idm_braking, idm_free
@@ -42,20 +44,48 @@ def random_style(rng: np.random.Generator) -> Style:
 class _Driver:
     """One episode's driver."""
 
-    def __init__(self, style: Style, rng: np.random.Generator, route: Float[ndarray, "point 4"]) -> None:
+    def __init__(self, style: Style, rng: np.random.Generator, route: Float[ndarray, "point 4"], road: RoadMap) -> None:
         self.style = style
         route = resample(route, 1.0)
         self.route = np.column_stack([route[:, :2], headings(route)])
         self.cruise = safe_speeds(route, route[:, 3]) * style.pace
         self.drift = style.wander * np.sin(np.arange(len(route)) * rng.uniform(0.1, 0.25) + rng.uniform(0, 2 * np.pi))
-        self.point = 0
+        self.point, self.spacing = 0, arc_length(route)[1]
+        self.lights, self.signs = (self._lines(road.stop_poses(lines)) for lines in (road.lights, road.stop_signs))
 
-    def act(self, agents: Float[ndarray, "agent 5"], size: Float[ndarray, "agent 2"]) -> tuple[float, float]:
+    def _lines(self, poses: Float[ndarray, "line 4"]) -> dict[int, float]:
+        """How far along the route each of the stop lines that it crosses lies."""
+        along, distance = project(poses[:, :2], self.route)
+        aligned = np.cos(poses[:, 2] - self.route[along.astype(int).clip(max=len(self.route) - 1), 2]) > 0.7
+        return {int(line): float(along[line]) for line in np.flatnonzero(aligned & (distance < poses[:, 3] / 2))}
+
+    def _stop_line(self, nose: float, speed: float, signals: Int[ndarray, " light"]) -> float:
+        """The gap to the next line to stop at: a red light, a yellow one that leaves room, or a sign not yet obeyed."""
+        self.signs = {line: along for line, along in self.signs.items() if along - nose > 2.5 or speed > 0.1}
+        gaps = [along - nose for along in self.signs.values()]
+        for line, along in self.lights.items():
+            if signals[line] == Light.RED or (signals[line] == Light.YELLOW and speed**2 < 2 * 3.5 * (along - nose)):
+                gaps.append(along - nose)
+        return min((gap for gap in gaps if gap > 0), default=np.inf)
+
+    def act(
+        self, agents: Float[ndarray, "agent 5"], size: Float[ndarray, "agent 2"], signals: Int[ndarray, " light"]
+    ) -> tuple[float, float]:
         style, (x, y, _, speed, _) = self.style, agents[0].tolist()
         self.point = point = nearest_point(self.route, x, y, self.point, self.point + 10)
         gap, lead_speed = route_leader(self.route, point, agents, size)
         pedal = max(idm_free(speed, self.cruise[point], style.acceleration), -style.braking)
         pedal -= idm_braking(speed, gap, lead_speed, 1.5, 0.6, style.acceleration, 3.0)
+        if self.lights or self.signs:
+            near_x, near_y, course = self.route[point]
+            nose = (
+                point * self.spacing
+                + (x - near_x) * math.cos(course)
+                + (y - near_y) * math.sin(course)
+                + size[0, 0] / 2
+            )
+            halting = idm_braking(speed, self._stop_line(nose, speed, signals), 0.0, 0.8, 0.4, style.acceleration, 3.0)
+            pedal = min(pedal, style.acceleration - halting)
         if foresees_contact(self.route, point, agents, size, self.cruise[point], style.look_ahead, style.margin):
             pedal = min(pedal, -style.braking)
         return max(pedal, -6.0), steer_along(self.route, point, agents[0], float(size[0, 0]), self.drift[point])
@@ -79,8 +109,11 @@ class RuleBasedPolicy:
         for world in np.flatnonzero(observation.running).tolist():
             if world not in self._drivers:
                 rng = np.random.default_rng([self._seeds[world], 1])  # apart from the stream that drew the traffic
-                self._drivers[world] = _Driver(self._style or random_style(rng), rng, observation.routes[world])
-            actions[world] = self._drivers[world].act(observation.now(world), observation.size[world])
+                self._drivers[world] = _Driver(
+                    self._style or random_style(rng), rng, observation.routes[world], observation.roads[world]
+                )
+            signals = observation.signals[world, observation.step[world]]
+            actions[world] = self._drivers[world].act(observation.now(world), observation.size[world], signals)
         return actions
 
 

@@ -1,5 +1,6 @@
 """Experiment files: what they extend, their sizes, and `key=value` overrides."""
 
+import json
 from collections.abc import Sequence
 from importlib.resources import files
 from pathlib import Path
@@ -11,6 +12,7 @@ from omegaconf.errors import OmegaConfBaseException
 
 from foreroad.errors import InputError, naming, unknown
 from foreroad.files import read_text
+from foreroad.runs.schema import TARGET, accepted, flatten
 
 SHIPPED = Path(str(files("foreroad.configs")))
 SIZES = ("smoke", "cpu", "paper")
@@ -46,10 +48,19 @@ def parse_overrides(overrides: Sequence[str]) -> Config:
     return parsed
 
 
+def as_overrides(config: Config) -> list[str]:
+    return [f"{key}={json.dumps(value)}" for key, value in flatten(config).items()]
+
+
 def merge(base: Any, over: Any) -> Any:
-    """Unlike OmegaConf's merge, this follows no interpolation, so an override still reaches every use of its key."""
+    """Unlike OmegaConf's merge, this follows no interpolation, so an override still reaches every use of its key.
+
+    A section that names another `_target_` keeps only those of the old keys that the new class takes.
+    """
     if not isinstance(base, dict) or not isinstance(over, dict):
         return over
+    if TARGET in base and over.get(TARGET, base[TARGET]) != base[TARGET]:
+        base = accepted(over[TARGET], base)
     return base | {key: merge(base.get(key), value) for key, value in over.items()}
 
 

@@ -4,12 +4,11 @@ from dataclasses import asdict
 
 from torch import Tensor, nn
 
-from foreroad.features.entities import COLUMNS, View
+from foreroad.features.entities import COLUMNS, FREE_AXES, View
 from foreroad.features.example import example_entities
 from foreroad.runs.method import Graph
 from foreroad.scene.scene import Kind
 
-AXES = dict(zip(COLUMNS, ("agent", "agent", "lane_point", "route_point", "light", "stop_sign"), strict=True))
 CONVENTIONS = (
     "Metres, seconds and radians counter-clockwise, in any one frame near the ego. The ego is agent 0, the last time "
     "is the present, and route points are in driving order. Pad with rows of zeros, and give each axis a row or more."
@@ -38,6 +37,5 @@ def entity_graph(network: nn.Module, view: View, outputs: dict[str, str], output
         "view": asdict(view),
         "meaning": outputs,
     }
-    input_axes = {name: {0: "batch", 1: axis} for name, axis in AXES.items()}
     example = example_entities(view, batch=2, agents=8)._asdict()
-    return Graph(_Named(network), example, input_axes, dict.fromkeys(outputs, output_axes), description)
+    return Graph(_Named(network), example, FREE_AXES, dict.fromkeys(outputs, output_axes), description)

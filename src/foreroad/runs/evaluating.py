@@ -1,11 +1,13 @@
 """Scoring a run, a checkpoint or a rule-based policy."""
 
+import math
 from collections.abc import Sequence
+from contextlib import ExitStack
 from dataclasses import dataclass, field
 from pathlib import Path
-from typing import Any
+from typing import Any, Literal
 
-from foreroad.console import warn
+from foreroad.console import say, warn
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import summarise
 from foreroad.evaluation.episodes import run_episodes
@@ -18,9 +20,11 @@ from foreroad.runs.config import Config, merge, parse_overrides, read_yaml, reso
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import structure
 from foreroad.scene.protocols import Policy
-from foreroad.simulation.suites import Split, episode_seeds, find_suite
+from foreroad.simulation.suites import Split, Suite, find_suite
 
-DRIVING_KEYS = {"suite", "policy", "episodes", "seed", "split", "planner", "video_episodes"}
+RECORDED = "recorded"  # in a log, the driver who was taken over: a reference, since it knows the future
+BUILT_IN = (*RULE_BASED, RECORDED)
+SHARED_KEYS = {"data", "workers", "threads"}  # every other key asks for driving
 
 
 @dataclass(frozen=True)
@@ -36,8 +40,12 @@ class Evaluation:
     episodes: int = 200
     seed: int = 0
     split: Split = "test"  # tune on validation
+    episode: int | None = None  # drive only the episode of this seed, as `failures` lists them
     planner: dict[str, Any] = field(default_factory=dict)  # changes to the run's planner settings
+    traffic: Literal["replay", "idm", "forecaster"] | None = None  # who drives the others in a log
+    traffic_model: str | None = None  # the run whose forecaster does, by default the subject
     video_episodes: int = 4
+    decisions: bool = False  # film the first episode's decisions
     workers: int = field(default_factory=default_workers)  # processes that share the episodes
     threads: int = 1  # torch's, in each
     data: Logs = field(default_factory=Logs)
@@ -55,39 +63,67 @@ def evaluate(
 ) -> dict[str, Any]:
     given = resolve(parse_overrides(overrides))
     settings: Evaluation = structure(Evaluation, given, "")
-    drives, forecasts = bool(given.keys() & DRIVING_KEYS or video), bool("data" in given or picture)
+    drives, forecasts = bool(given.keys() - SHARED_KEYS or video), bool("data" in given or picture)
     if drives and forecasts:
         raise InputError(
             "data.* and --picture score forecasts on logs, and the other keys and --video drive; give one kind"
         )
+    if settings.decisions and (video is None or subject in BUILT_IN):
+        raise InputError("decisions=true films a learned policy's decisions, and needs a run and --video FILE")
     for path, suffixes in ((video, SUFFIXES), (picture, (".png",))):
         if path is not None:
             check_new_file(path, suffixes)
-    if subject in RULE_BASED:
-        if forecasts or settings.planner or settings.policy not in (None, subject):
-            raise InputError(f"{subject} is a rule-based policy, and takes no data.*, planner.* or policy")
-        return _drive(RULE_BASED[subject](), subject, settings.suite or "merge", settings, video)
-    if not Path(subject).exists():
-        hint = unknown("policy", subject, RULE_BASED)
-        raise InputError(f"{subject}: no such run, and {hint} (a learned policy is `RUN policy=NAME`)")
-
-    from foreroad.runs.checkpoints import load  # rule-based policies need no torch
-    from foreroad.runs.method import torch_threads
-
-    module, folder = load(subject, allow_import), RunFolder.holding(Path(subject))
-    config = resolve(read_yaml(folder.config)) if folder else {}
-    callback = config.get("callbacks", {}).get("closed_loop")
-    with torch_threads(settings.threads):
-        if forecasts or (not drives and folder is not None and not callback):
-            return _forecast(module, settings.data, folder, config, picture)
-        name = settings.policy or module.policies[0]
-        return _drive(
-            _policy(module, name, settings.planner),
-            name,
-            settings.suite or (callback or {}).get("suite", "merge"),
-            settings,
-            video,
+    if subject in BUILT_IN and (forecasts or settings.planner or settings.policy not in (None, subject)):
+        raise InputError(f"{subject} is a built-in policy, and takes no data.*, planner.* or policy")
+    if subject not in BUILT_IN and not Path(subject).exists():
+        raise InputError(
+            f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned policy is `RUN policy=NAME`)"
         )
+
+    with ExitStack() as stack:
+        module = traffic_model = None
+        if subject not in BUILT_IN or settings.traffic_model:  # the others need no torch, which is slow to import
+            from foreroad.runs.checkpoints import load
+            from foreroad.runs.method import torch_threads
+
+            stack.enter_context(torch_threads(settings.threads))
+            module = None if subject in BUILT_IN else load(subject, allow_import)
+            with naming("traffic_model"):
+                traffic_model = load(settings.traffic_model, allow_import) if settings.traffic_model else module
+        if module is None:
+            suite = _suite(settings.suite or "merge", settings, traffic_model, subject == RECORDED)
+            return _drive(RULE_BASED.get(subject, RULE_BASED["autopilot"])(), subject, suite, settings, video)
+        folder = RunFolder.holding(Path(subject))
+        config = resolve(read_yaml(folder.config)) if folder else {}
+        if forecasts or (
+            not drives and folder is not None and not config["model"].get("view", {}).get("route_points", 1)
+        ):
+            return _forecast(module, settings.data, folder, config, picture)
+        suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
+        name = settings.policy or module.policies[0]
+        return _drive(_policy(module, name, settings.planner), name, suite, settings, video)
+
+
+def _home_suite(config: Config) -> str:
+    """Where a run drove or would have: its callback's suite, the one that it simulated, or its validation logs."""
+    sections = (config.get("callbacks", {}).get("closed_loop"), config.get("generate"))
+    named = [section["suite"] for section in sections if section and "suite" in section]
+    return str(next(iter(named), config.get("data", {}).get("val") or "merge"))
+
+
+def _suite(name: str, settings: Evaluation, traffic_model: Any, ego_replays: bool = False) -> Suite:
+    suite = find_suite(name, "idm" if settings.traffic == "idm" else "replay", ego_replays)
+    if suite.size is None and (settings.traffic or ego_replays):
+        raise InputError(f"traffic= and the policy '{RECORDED}' apply to recorded logs (suite=DIR), and not to {name}")
+    if settings.traffic != "forecaster":
+        if settings.traffic_model:
+            raise InputError("traffic_model applies only with traffic=forecaster")
+        return suite
+    if not hasattr(traffic_model, "forecaster"):
+        raise InputError("traffic=forecaster needs traffic_model=RUN, a run that has a forecaster")
+    from foreroad.policies.forecast_traffic import with_forecast_traffic
+
+    return with_forecast_traffic(suite, traffic_model.forecaster)
 
 
 def _policy(module: Any, name: str, changes: Config) -> Policy:
@@ -98,18 +134,25 @@ def _policy(module: Any, name: str, changes: Config) -> Policy:
     return module.policy(name, structure(type(module.planner), merge(module.arguments["planner"], changes), "planner"))
 
 
-def _drive(policy: Policy, name: str, suite_name: str, settings: Evaluation, video: Path | None) -> dict[str, Any]:
-    suite, seeds = find_suite(suite_name), episode_seeds(settings.split, settings.seed, settings.episodes)
-    summary = summarise(
-        list(run_episodes(policy, suite, seeds, label=name, workers=settings.workers if settings.threads == 1 else 1))
-    )
-    if video is not None:
-        spread = seeds[:: max(1, min(len(seeds), 10) // settings.video_episodes + (len(seeds) >= 10))][
-            : settings.video_episodes
-        ]
-        filmed = run_episodes(policy, suite, spread, record=True, label="filming")
+def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None) -> dict[str, Any]:
+    seeds = suite.seeds(settings.split, settings.seed, settings.episodes)
+    if settings.episode is not None:
+        if not 0 <= settings.episode < (suite.size or math.inf):
+            raise InputError(f"episode: {suite.name} has no episode {settings.episode}")
+        seeds = [settings.episode]
+    workers = settings.workers if settings.threads == 1 else 1  # a fork would hang in torch's thread pool
+    summary = summarise(list(run_episodes(policy, suite, seeds, label=name, workers=workers)))
+    if video is not None and settings.decisions:
+        from foreroad.evaluation import decisions
+
+        say(f"filming the decisions of episode {seeds[0]}")
+        write_video(decisions.decision_frames(policy, suite, seeds[0]), video, decisions.FPS)
+    elif video is not None:
+        # Every third episode shows more kinds of scenario than the first few would.
+        spread = seeds[::3] if len(seeds) >= 3 * settings.video_episodes - 2 else seeds
+        filmed = run_episodes(policy, suite, spread[: settings.video_episodes], record=True, label="filming", batch=1)
         write_video(episode_frames((result.scene for result in filmed if result.scene), name), video)
-    return {"policy": name, "suite": suite_name, "split": settings.split, "seed": settings.seed} | summary
+    return {"policy": name, "suite": suite.name, "split": settings.split, "seed": settings.seed} | summary
 
 
 def _forecast(

@@ -51,12 +51,15 @@ class Experiment:
     seed: int = 0
     threads: int | None = None  # torch's, in each process; by default torch chooses
     generate: Generate | None = None
+    forecaster: str | None = None  # the run that the model is built on
+    pretrain: str | None = None  # the experiment to train for that, if none is given
     callbacks: dict[str, Any] = field(default_factory=dict)  # a section set to null is left out
     checkpoint: CheckpointSettings = field(default_factory=CheckpointSettings)
     trainer: dict[str, Any] = field(default_factory=dict)
 
 
-def check_experiment(config: Config) -> Experiment:
+def check_experiment(config: Config, files: bool = True) -> Experiment:
+    """Without `files`, the data need not exist yet."""
     experiment: Experiment = structure(Experiment, resolve(config), "")
     if not 0 <= experiment.seed < 2**32:
         raise InputError(f"seed must be from 0 to {2**32 - 1}, not {experiment.seed}")
@@ -71,10 +74,10 @@ def check_experiment(config: Config) -> Experiment:
     if steps < 1:
         raise InputError("trainer.max_steps must be above zero: the data stream has no epochs")
     for key in SPLITS.keys() & experiment.data.keys():
-        if experiment.data[key] is not None:
+        if experiment.data[key] is not None and files:
             with naming(f"data.{key}"):
                 Shards(str(experiment.data[key]))
-        elif experiment.generate is None:
+        elif experiment.data[key] is None and experiment.generate is None:
             raise InputError(f"data.{key} is required: give data.{key}=DIR, a folder that `foreroad convert` wrote")
     return experiment
 
@@ -85,19 +88,23 @@ def data_section(experiment: Experiment, folder: RunFolder) -> dict[str, Any]:
     return experiment.data | own
 
 
+def generate_once(settings: Generate, key: str, out: Path, seed: int = 0) -> None:
+    if not (out / MANIFEST).exists() or (out / UNFINISHED).exists():
+        episodes = getattr(settings, f"{key}_episodes")
+        say(f"data.{key} is not given: simulating {episodes} episodes of {settings.suite} into {out}")
+        generate(settings.suite, episodes, out, settings.seed + seed, SPLITS[key])
+
+
 def generate_missing(experiment: Experiment, folder: RunFolder) -> None:
-    settings = experiment.generate
-    for key, split in SPLITS.items():
-        out = folder.path / "data" / key
-        done = (out / MANIFEST).exists() and not (out / UNFINISHED).exists()
-        if settings is not None and experiment.data.get(key, "") is None and not done:
-            episodes = getattr(settings, f"{key}_episodes")
-            say(f"data.{key} is not given: simulating {episodes} episodes of {settings.suite} into {out}")
-            generate(settings.suite, episodes, out, settings.seed, split)
+    for key in SPLITS:
+        if experiment.generate is not None and experiment.data.get(key, "") is None:
+            generate_once(experiment.generate, key, folder.path / "data" / key)
 
 
 def absolute_data(config: Config) -> Config:
     """So that the run resumes from any working directory."""
+    if isinstance(config.get("forecaster"), str):
+        config = config | {"forecaster": str(Path(config["forecaster"]).expanduser().absolute())}
     data = config.get("data")
     if not isinstance(data, dict):
         return config

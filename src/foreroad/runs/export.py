@@ -23,7 +23,7 @@ def _write(graph: Graph, path: Path) -> None:
     if path.suffix == ".pt2":
         torch.export.save(trace(*arguments), path)
     else:
-        path.write_bytes(to_onnx(*arguments, list(graph.output_axes)).SerializeToString())
+        path.write_bytes(to_onnx(*arguments, list(graph.output_axes), optimize=True).SerializeToString())
 
 
 def run_exported(path: Path, inputs: dict[str, ndarray]) -> list[ndarray]:

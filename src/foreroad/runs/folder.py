@@ -37,6 +37,12 @@ class RunFolder:
     def best(self) -> Path:
         return self.path / "checkpoints" / "best.ckpt"
 
+    @property
+    def home(self) -> Path:
+        """The folder that holds the runs, with their MLflow store. A run trained inside another shares its home."""
+        parent = RunFolder(self.path.absolute().parent)
+        return parent.home if parent.record.is_file() else parent.path
+
     @staticmethod
     def holding(path: Path) -> "RunFolder | None":
         """The run at `path`, or the one that a checkpoint lies in."""

@@ -76,6 +76,10 @@ class Method(LightningModule, ABC):
     def graph(self) -> Graph:
         """What `foreroad export` writes."""
 
+    def build_on(self, base: "Method") -> None:
+        """Take what this method needs from a trained forecaster."""
+        raise InputError(f"{type(self).__name__} is not built on a forecaster")
+
     def description(self) -> dict[str, Any]:
         """The config section that builds this module."""
         module = type(self).__module__

@@ -33,7 +33,7 @@ class Registry:
         folder = RunFolder.holding(run)
         if folder is None:
             raise InputError(f"{run}: --register needs the checkpoint to be in its run folder")
-        self._name, self._uri, self._logger = name, tracking_uri(folder.path.absolute().parent), RunLogger(folder)
+        self._name, self._uri, self._logger = name, tracking_uri(folder.home), RunLogger(folder)
         self._logger.attach(resolve(read_yaml(folder.config)))
 
     def add(self, out: Path, description: dict[str, Any]) -> str:

@@ -46,6 +46,11 @@ def _parameters(target: Callable[..., Any]) -> dict[str, tuple[Any, Any]]:
     }
 
 
+def accepted(target: str, values: dict[str, Any]) -> dict[str, Any]:
+    parameters = _parameters(locate(target, TARGET))
+    return {name: value for name, value in values.items() if name in parameters or "**" in parameters}
+
+
 def _options(hint: Any) -> tuple[Any, ...]:
     return typing.get_args(hint) if typing.get_origin(hint) in (typing.Union, types.UnionType) else (hint,)
 

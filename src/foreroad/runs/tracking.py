@@ -19,6 +19,7 @@ from pytorch_lightning.utilities import rank_zero_only
 from foreroad import __version__
 from foreroad.console import warn
 from foreroad.errors import InputError
+from foreroad.runs.config import read_yaml, resolve
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import flatten
 from foreroad.runs.store import STORE, tracking_uri
@@ -78,7 +79,7 @@ class RunLogger(Logger):
             raise
 
     def attach(self, config: dict[str, Any]) -> None:
-        record, runs = self.folder.read(), self.folder.path.absolute().parent
+        record, runs = self.folder.read(), self.folder.home
         self.client, self.run_id = open_store(runs), record.get("mlflow_run_id", "")
         try:
             if self.run_id and self.client.get_run(self.run_id).info.lifecycle_stage == "active":
@@ -138,6 +139,12 @@ class RunLogger(Logger):
             with self.folder.metrics.open("a") as file:
                 file.write(json.dumps({"step": step, "time": now, "metrics": fresh}) + "\n")
             self._send([Metric(key, value, now, step) for key, value in fresh.items()])
+
+    def log_test(self, prefix: str, scores: dict[str, Any]) -> None:
+        """Add an evaluation's figures to a finished run."""
+        self.attach(resolve(read_yaml(self.folder.config)))
+        figures = {f"{prefix}/{name}": value for name, value in scores.items() if isinstance(value, float)}
+        self.log_metrics(figures, self.folder.read().get("step", 0))
 
     def log_hyperparams(self, params: Any, *args: Any, **kwargs: Any) -> None:
         """The whole config is logged once, when the run is created."""

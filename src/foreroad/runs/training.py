@@ -17,17 +17,17 @@ from pytorch_lightning import Trainer
 from foreroad.console import say
 from foreroad.errors import InputError, naming
 from foreroad.files import locked, replacing
-from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, read_checkpoint
-from foreroad.runs.config import Config, compose, merge, parse_overrides, read_yaml, resolve
-from foreroad.runs.experiment import Experiment, absolute_data, check_experiment, data_section, generate_missing
+from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, load, read_checkpoint
+from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, read_yaml, resolve
+from foreroad.runs.experiment import SPLITS, Experiment, absolute_data, check_experiment, data_section, generate_missing
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import Method, torch_threads
-from foreroad.runs.schema import TARGET, arguments, differences, instantiate
+from foreroad.runs.schema import TARGET, arguments, check, differences, instantiate
 from foreroad.runs.tracking import RunLogger
 
 RUNS = Path("runs")
 CHILD_RUN = "FOREROAD_RUN"  # tells the ranks that Lightning starts which folder rank 0 has prepared
-FIXED = ("seed", "size", "name", "generate")  # a run cannot change these
+FIXED = ("seed", "size", "name", "generate", "forecaster", "pretrain")  # a run cannot change these
 
 
 def train(experiment: str, overrides: Sequence[str] = (), out: Path | None = None) -> RunFolder | None:
@@ -80,6 +80,21 @@ def resume(run: Path, overrides: Sequence[str] = ()) -> RunFolder | None:
     return folder
 
 
+def train_or_continue(experiment: str, overrides: Sequence[str], out: Path) -> None:
+    """For a run that is a part of something larger, and may have been begun or finished before."""
+    if not RunFolder(out).record.exists():
+        train(experiment, overrides, out)
+    elif RunFolder(out).read()["status"] != "finished":
+        resume(out)
+
+
+def check_run(experiment: str, keys: Config) -> None:
+    """Refuse bad keys of a run whose data and forecaster may not exist yet."""
+    checked = check_experiment({"name": experiment} | compose(experiment, as_overrides(keys)), files=False)
+    for section in ("model", "data"):
+        check(getattr(checked, section), section)
+
+
 def _join() -> None:
     folder = RunFolder(Path(os.environ[CHILD_RUN]))
     _Session(read_yaml(folder.config), folder).fit()
@@ -122,6 +137,8 @@ class _Session:
             raise InputError(
                 f"model.{TARGET}: {type(self.module).__name__} does not extend foreroad.lightning_modules.Method"
             )
+        if self.experiment.forecaster is not None and not folder.last.exists():
+            self._build_on(Path(self.experiment.forecaster))
         self.data = instantiate(data_section(self.experiment, folder), "data")
         self.logger, self.checkpoints = RunLogger(folder), RunCheckpoints(folder, self.experiment.checkpoint)
         sections = {name: section for name, section in self.experiment.callbacks.items() if section is not None}
@@ -140,6 +157,25 @@ class _Session:
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {error}") from None
 
+    def _build_on(self, run: Path) -> None:
+        with naming("forecaster"):
+            base = load(run)
+            with naming(run):
+                self.module.build_on(base)
+
+    def _pretrain(self, experiment: str, leads: bool) -> None:
+        out, data = self.folder.path / "forecaster", data_section(self.experiment, self.folder)
+        if leads:
+            say(f"forecaster is not given: training {experiment} into {out}")
+            shared = {
+                "size": self.experiment.size,
+                "seed": self.experiment.seed,
+                "data": {key: data[key] for key in SPLITS},
+            }
+            model = {key: self.module.arguments[key] for key in ("view", "network")}
+            train_or_continue(experiment, as_overrides(shared | {"model": model}), out)
+        self._build_on(out)
+
     def fit(self) -> None:
         trainer, folder, leads = self.trainer, self.folder, CHILD_RUN not in os.environ
         with ExitStack() as stack:
@@ -149,9 +185,12 @@ class _Session:
                 for number, change in enumerate(folder.read()["changes"], 1):
                     self.logger.tag(f"foreroad.change.{number}", json.dumps(change))
                 generate_missing(self.experiment, folder)
+            if self.experiment.pretrain and self.experiment.forecaster is None and not folder.last.exists():
+                self._pretrain(self.experiment.pretrain, leads)
+            if leads:
                 os.environ[CHILD_RUN] = str(folder.path.absolute())
                 stack.callback(os.environ.pop, CHILD_RUN)
-                parameters = sum(parameter.numel() for parameter in self.module.parameters())
+                parameters = sum(parameter.numel() for parameter in self.module.parameters() if parameter.requires_grad)
                 say(f"training {parameters:,} parameters to step {trainer.max_steps} in {folder.path}")
             torch.manual_seed(self.experiment.seed)
             trainer.fit(self.module, datamodule=self.data, ckpt_path=folder.last if folder.last.exists() else None)

@@ -8,6 +8,7 @@ from foreroad.scene.geometry import direction
 from foreroad.simulation.route_following import nearest_point, steer_along
 
 SPEED_GAIN = 2.0  # 1/s
+RUN_ON = 10.0  # m by which a plan is extended, so that a short one still gives a direction
 
 
 class Tracker:
@@ -17,7 +18,7 @@ class Tracker:
         """States are x, y, heading and speed; those of `plan` are `step` seconds apart, and follow `start`."""
         states = np.vstack([start[:4], plan]).astype(np.float64)
         self._times, self._speeds = np.arange(len(states)) * step, states[:, 3]
-        self._path = np.vstack([states[:, :2], states[-1, :2] + 10.0 * direction(states[-1, 2])])
+        self._path = np.vstack([states[:, :2], states[-1, :2] + RUN_ON * direction(states[-1, 2])])
 
     def act(self, state: Float[ndarray, " column"], length: float, elapsed: float, dt: float) -> tuple[float, float]:
         now, then = np.interp([elapsed, elapsed + dt], self._times, self._speeds)

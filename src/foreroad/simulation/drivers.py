@@ -6,14 +6,14 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from foreroad.scene.road_map import Light
-from foreroad.scene.scene import Kind
 from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import SLOWING, LaneGraph
-from foreroad.simulation.occupancy import locate, next_lane, point_at
+from foreroad.simulation.occupancy import RED, locate, next_lane, point_at
+from foreroad.simulation.scripted import PEDESTRIAN
 from foreroad.simulation.state import DRIVER, Occupancy
 from foreroad.simulation.vehicle import idm_braking, idm_free, pursue, pursuit_distance
 
-YELLOW, RED, PEDESTRIAN = int(Light.YELLOW), int(Light.RED), int(Kind.PEDESTRIAN)
+YELLOW = int(Light.YELLOW)
 SIGHT = 60.0  # m
 SIDE_ROOM = 0.3  # m; anything closer to a driver's path blocks it
 ANTICIPATION = 1.0  # s of another's sideways motion that a courteous driver foresees
@@ -72,8 +72,8 @@ def leader(
 
 @kernel
 def _arrival(distance: float, speed: float) -> float:
-    """Seconds to cover a distance, gathering speed gently."""
-    return (math.sqrt(speed * speed + 2 * max(distance, 0.0)) - speed) / 1.0
+    """Seconds to cover a distance, gathering speed at 1 m/s²."""
+    return math.sqrt(speed * speed + 2 * max(distance, 0.0)) - speed
 
 
 @kernel
@@ -84,12 +84,10 @@ def _must_give_way(
     lane: int,
     along: float,
     conflict: Record,
-    lights: Int[ndarray, " light"],
     seen: Occupancy,
 ) -> bool:
     agent = agents[me]
-    rival_lane = graph.lanes[conflict.other]
-    rank = graph.lanes[lane].priority - rival_lane.priority
+    rank = graph.lanes[lane].priority - graph.lanes[conflict.other].priority
     arrives = _arrival(conflict.enter - along - agent.length / 2, agent.speed)
     clears = _arrival(conflict.leave - along + agent.length / 2, agent.speed)
     at = seen.bound_for[conflict.other]
@@ -106,8 +104,7 @@ def _must_give_way(
             if not conflict.merges or (rank <= 0 and ahead and other.speed < agent.speed / 2):
                 return True
             continue
-        held = rival_lane.light >= 0 and lights[rival_lane.light] == RED and mark.along < rival_lane.light_along
-        if held or rank > 0:
+        if rank > 0:
             continue
         theirs = _arrival(distance, other.speed)
         if rank < 0 and theirs < clears + agent.accepted_gap and (other.speed > 0.5 or distance < 2.0):
@@ -151,7 +148,7 @@ def _road_ahead(
             if gap > 0 and gap < stop and agent.speed**2 < 2 * agent.hardest_braking * gap:
                 # Waiting happens before the junction's first conflict, so as not to block the others.
                 first_conflict = min(first_conflict, gap) if gap - first_conflict < 20.0 else gap
-                if _must_give_way(graph, agents, me, lane, along, conflict, lights, seen):
+                if _must_give_way(graph, agents, me, lane, along, conflict, seen):
                     stop = first_conflict
         along -= max(row.length, 1.0)
         lane = next_lane(graph, agent, lane, route)

@@ -10,8 +10,9 @@ from numpy import ndarray, pi
 
 from foreroad.scene.geometry import arc_length, interpolate, project
 from foreroad.scene.road_map import RoadMap
+from foreroad.scene.takeover import RUN_OUT
 from foreroad.simulation.road_builder import WIDTH, RoadBuilder, stretch
-from foreroad.simulation.scenario import RUN_OUT, Scenario, new_ego, platoon, route_along
+from foreroad.simulation.scenario import Scenario, new_ego, platoon, route_along
 
 UPSTREAM = 340.0  # m of traffic before the merge: as much as passes within the time limit
 DOWNSTREAM = 130.0

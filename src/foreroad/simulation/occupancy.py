@@ -3,11 +3,12 @@
 from jaxtyping import Int
 from numpy import ndarray
 
-from foreroad.scene.road_map import LANE_TOLERANCE
+from foreroad.scene.road_map import LANE_TOLERANCE, Light
 from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import CELL, LaneGraph
-from foreroad.simulation.state import CONTROLLED, DRIVER, Occupancy
+from foreroad.simulation.state import CONTROLLED, DRIVER, REPLAY, Occupancy
 
+RED = int(Light.RED)
 NOTICED = 1.5  # m beyond a lane's edge within which its drivers may mind an agent
 ANNOUNCED = 50.0  # m ahead within which a driver counts as bound for a lane
 
@@ -63,7 +64,13 @@ def _add(heads: Int[ndarray, " lane"], marks: Records, used: int, lane: int, age
 
 
 @kernel
-def survey(graph: LaneGraph, agents: Records, route: Int[ndarray, " lane"], occupancy: Occupancy) -> None:
+def survey(
+    graph: LaneGraph,
+    agents: Records,
+    route: Int[ndarray, " lane"],
+    lights: Int[ndarray, " light"],
+    occupancy: Occupancy,
+) -> None:
     """Fill `occupancy`, and find who is on the road and which lane of its route the ego is in."""
     marks = occupancy.marks
     occupancy.on[:] = -1
@@ -92,9 +99,12 @@ def survey(graph: LaneGraph, agents: Records, route: Int[ndarray, " lane"], occu
                 continue
             if lane.drivable and beyond <= LANE_TOLERANCE and abs(left) <= point.half_width + LANE_TOLERANCE:
                 agent.on_road = True
-                misfit = abs(left) + beyond + 4 * (1 - cos)
-                if agent.mover != DRIVER and cos > 0.5 and misfit < nearest and _may_use(agent, point.lane, route):
-                    nearest, agent.lane, agent.along = misfit, point.lane, along
+                if agent.mover == CONTROLLED or agent.mover == REPLAY:
+                    misfit = (
+                        abs(left) + beyond + 4 * (1 - cos) + (0.0 if _is_planned(agent, point.lane, route) else 10.0)
+                    )
+                    if cos > 0.5 and misfit < nearest:
+                        nearest, agent.lane, agent.along = misfit, point.lane, along
             mark = _add(occupancy.on, marks, used, point.lane, index, along)
             used += 1
             mark.half_extent, mark.clearance, mark.speed = half_extent, clearance, agent.speed * cos
@@ -103,12 +113,17 @@ def survey(graph: LaneGraph, agents: Records, route: Int[ndarray, " lane"], occu
         while lane_index >= 0 and along > -ANNOUNCED:
             _add(occupancy.bound_for, marks, used, lane_index, index, along)
             used += 1
-            along -= max(graph.lanes[lane_index].length, 1.0)
+            lane, nose = graph.lanes[lane_index], along + agent.length / 2
+            if lane.light >= 0 and lights[lane.light] == RED and nose < lane.light_along:
+                break  # whoever is held at a line is no one's rival beyond it
+            if nose < lane.sign_along and agent.halted != lane_index:
+                break
+            along -= max(lane.length, 1.0)
             lane_index = next_lane(graph, agent, lane_index, route) if along > -ANNOUNCED else -1
 
 
 @kernel
-def _may_use(agent: Record, lane: int, route: Int[ndarray, " lane"]) -> bool:
+def _is_planned(agent: Record, lane: int, route: Int[ndarray, " lane"]) -> bool:
     """Among overlapping lanes, the ego is on the one that its route names."""
     if agent.mover != CONTROLLED or route[0] < 0:
         return True

@@ -16,7 +16,6 @@ from foreroad.simulation.state import AGENT, CONTROLLED, DRIVER
 DT = 0.1  # s
 COURTEOUS_SHARE = 0.75
 LANE_CHANGE_LENGTH = 22.0  # m over which a route moves to the next lane
-RUN_OUT = 40.0  # m of route beyond the goal, so that policies never see it end
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -33,6 +32,7 @@ class Scenario:
     first_step: int = 0  # the steps of `logs` before it are the past
     logs: Float[ndarray, "time agent 5"] | None = None  # x, y, heading, speed, present
     programme: Int[ndarray, "time light"] | None = None
+    excuses: bool = False  # a collision that is not the ego's fault removes the other agent, and the episode goes on
 
     @property
     def last_step(self) -> int:

@@ -13,6 +13,8 @@ NOBODY = 0  # an unused slot, or an agent that has left
 CONTROLLED = 1  # the actions given to `step`
 DRIVER = 2  # IDM and MOBIL on the lane graph
 REPLAY = 3  # its log
+FOLLOWER = 4  # its log, slowed by IDM
+WALKER = 5  # a straight walk across the road
 
 STYLE = "pace least_gap headway acceleration braking hardest_braking courtesy accepted_gap politeness"
 AGENT = record(
@@ -22,7 +24,7 @@ AGENT = record(
 )
 EPISODE = record(
     "progress lateral goal",
-    "step first_step last_step agents outcome still_steps patience struck red_lights stop_signs",
+    "step first_step last_step agents outcome still_steps patience struck red_lights stop_signs excuses excused",
 )
 # An agent as seen from a lane: where its centre is, half its extent along the lane, the distance from the centre line
 # to its nearest side, its speed along the lane and towards the centre line. `next` links a lane's marks.

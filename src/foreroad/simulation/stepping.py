@@ -6,16 +6,19 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from foreroad.scene.protocols import Outcome
-from foreroad.simulation.drivers import RED, consider_lane_change, decide
+from foreroad.simulation.drivers import consider_lane_change, decide
 from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import LaneGraph
-from foreroad.simulation.occupancy import locate, next_lane, point_at, survey
-from foreroad.simulation.state import CONTROLLED, DRIVER, NOBODY, REPLAY, Occupancy, Worlds
+from foreroad.simulation.occupancy import RED, locate, next_lane, point_at, survey
+from foreroad.simulation.scripted import follow_log, walk
+from foreroad.simulation.state import CONTROLLED, DRIVER, FOLLOWER, NOBODY, REPLAY, WALKER, Occupancy, Worlds
 from foreroad.simulation.vehicle import bicycle, boxes_overlap
 
 RUNNING, SUCCESS, COLLISION, OFF_ROAD, STATIC, TIMEOUT, BAD_START = (int(outcome) for outcome in Outcome)
 STILL = 1.0  # m/s, up to which the ego counts as standing
 GOAL_WIDTH = 4.5  # m either side of the route's end
+STOPPED = 0.05  # m/s
+BEHIND = math.radians(30)  # either side of straight back
 LANE_CHANGE_EVERY = 10  # steps
 
 
@@ -37,8 +40,13 @@ def advance(
         if agents[0].mover == CONTROLLED:
             agents[0].pedal, agents[0].steering = actions[world, 0], actions[world, 1]
         lane, along = agents[0].lane, agents[0].along
-        for agent in agents:
-            if agent.present and agent.mover in (CONTROLLED, DRIVER):
+        for index in range(len(agents)):
+            agent = agents[index]
+            if agent.mover == FOLLOWER:
+                follow_log(agents, index, worlds.logs[world, :, index], dt)
+            elif agent.mover == WALKER:
+                walk(agents, index, dt)
+            elif agent.present and agent.mover != REPLAY:
                 _move(graph, agent, route, dt)
         episode.step += 1
         _settle(graph, worlds, world, seen)
@@ -93,9 +101,9 @@ def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> No
     lights = worlds.signals[world, step]
     for light in range(len(lights)):
         lights[light] = worlds.programme[world, step, light]
-    _find_contacts(episode, agents)
+    _find_contacts(episode, agents, worlds.tracks[world, max(step - 1, 0)])
     _follow_route(episode, agents[0], worlds.routes[world])
-    survey(graph, agents, route, seen)
+    survey(graph, agents, route, lights, seen)
     for index in range(len(agents)):
         agent = agents[index]
         if agent.present and agent.mover == DRIVER:
@@ -119,7 +127,15 @@ def _has_room(agents: Records, index: int) -> bool:
 
 
 @kernel
-def _find_contacts(episode: Record, agents: Records) -> None:
+def _is_blameless(ego: Record, other: Record, was_present: bool) -> bool:
+    """The ego stood still, was hit from behind, or the other's track began on top of it."""
+    dx, dy = other.x - ego.x, other.y - ego.y
+    behind = dx * ego.cos + dy * ego.sin < -math.cos(BEHIND) * math.hypot(dx, dy)
+    return ego.speed < STOPPED or behind or not was_present
+
+
+@kernel
+def _find_contacts(episode: Record, agents: Records, before: Float[ndarray, "agent 5"]) -> None:
     for agent in agents:
         agent.in_contact = False
     for first in range(len(agents)):
@@ -132,6 +148,11 @@ def _find_contacts(episode: Record, agents: Records) -> None:
             if dx * dx + dy * dy > reach * reach or not b.present:
                 continue
             if boxes_overlap(dx, dy, (a.cos, a.sin, a.length, a.width), (b.cos, b.sin, b.length, b.width)):
+                begun = episode.step > episode.first_step
+                if first == 0 and episode.excuses and begun and _is_blameless(a, b, before[second, 4] > 0):
+                    episode.excused += 1
+                    b.present, b.mover = False, NOBODY
+                    continue
                 a.in_contact = b.in_contact = True
                 if first == 0:
                     episode.struck = second

@@ -1,14 +1,19 @@
-"""Scenario suites by name, and the seeds of their episodes."""
+"""Scenario suites, and the seeds of their episodes."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Literal
+
+import numpy as np
 
 from foreroad.errors import InputError, unknown
 from foreroad.scene.protocols import World
 from foreroad.simulation.merge import merge_scenario
+from foreroad.simulation.recorded import Takeovers, takeover_measures
 from foreroad.simulation.scenario import Scenario
-from foreroad.simulation.world import TrafficWorld
+from foreroad.simulation.urban import urban_measures, urban_scenario
+from foreroad.simulation.world import Measures, TrafficWorld
 
 Split = Literal["train", "validation", "test"]
 SPLITS = ("train", "validation", "test")
@@ -19,18 +24,36 @@ EPISODES_PER_SEED = 1_000_000
 class Suite:
     name: str
     scenario: Callable[[int], Scenario]
+    measures: Measures | None = None
+    size: int | None = None  # how many episodes there are, where they are recorded and not drawn
+    make_world: Callable[["Suite", Sequence[int]], World] | None = None  # in place of our simulator as it is
 
     def world(self, seeds: Sequence[int]) -> World:
-        return TrafficWorld([self.scenario(seed) for seed in seeds])
+        if self.make_world is not None:
+            return self.make_world(self, seeds)
+        return TrafficWorld([self.scenario(seed) for seed in seeds], self.measures)
+
+    def seeds(self, split: Split, seed: int, episodes: int) -> Sequence[int]:
+        """Recorded episodes have no splits, and none is driven twice; `seed` chooses among them."""
+        drawn = episode_seeds(split, seed, episodes)
+        return (
+            drawn
+            if self.size is None
+            else sorted(np.random.default_rng(seed).permutation(self.size)[:episodes].tolist())
+        )
 
 
-SUITES = {"merge": Suite("merge", merge_scenario)}
+SUITES = {"merge": Suite("merge", merge_scenario), "urban": Suite("urban", urban_scenario, urban_measures)}
 
 
-def find_suite(name: str) -> Suite:
-    if name not in SUITES:
-        raise unknown("suite", name, SUITES)
-    return SUITES[name]
+def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_replays: bool = False) -> Suite:
+    """A suite's name, or a folder of shards; the other arguments apply to the latter."""
+    if name in SUITES:
+        return SUITES[name]
+    if not Path(name).is_dir():
+        raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards)")
+    takeovers = Takeovers(Path(name), traffic, ego_replays)
+    return Suite(name, takeovers, takeover_measures, len(takeovers.places))
 
 
 def episode_seeds(split: Split, seed: int, episodes: int) -> range:

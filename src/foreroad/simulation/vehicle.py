@@ -13,6 +13,7 @@ MAX_ACCELERATION = 4.0  # m/s²
 MAX_BRAKING = 8.0  # m/s²
 MAX_STEERING = 0.7  # rad, at the front wheels
 AXLE = 0.3  # from the box centre to either axle, as a share of the length
+PURSUIT_BASE, PURSUIT_TIME = 2.5, 0.35  # m and s ahead that steering aims at
 
 
 @kernel
@@ -42,7 +43,7 @@ def infer_actions(states: Float[ndarray, "time 4"], length: float, dt: float) ->
 
 @kernel
 def pursuit_distance(speed: float) -> float:
-    return 2.5 + 0.35 * speed
+    return PURSUIT_BASE + PURSUIT_TIME * speed
 
 
 @kernel

@@ -1,7 +1,7 @@
 """A batch of episodes in our simulator."""
 
 import copy
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import numpy as np
 from jaxtyping import Float, Int
@@ -15,12 +15,14 @@ from foreroad.simulation.scenario import DT, Scenario
 from foreroad.simulation.state import AGENT, EPISODE, MARK, MARKS_PER_AGENT, Occupancy, Worlds
 from foreroad.simulation.stepping import advance, begin
 
+Measures = Callable[["TrafficWorld", int], dict[str, float]]  # a suite's own figures for one episode
+
 
 class TrafficWorld:
     """Implements `World`. Worlds may have different maps, agent counts and clocks."""
 
-    def __init__(self, scenarios: Sequence[Scenario]) -> None:
-        self.scenarios = list(scenarios)
+    def __init__(self, scenarios: Sequence[Scenario], measures: Measures | None = None) -> None:
+        self.scenarios, self._measures = list(scenarios), measures
         self._graphs = [pack(scenario.road, scenario.closed) for scenario in scenarios]
         self.state = self._allocate()
         self._regroup()
@@ -57,14 +59,14 @@ class TrafficWorld:
         for graph, members, seen in self._groups:
             advance(graph, self.state, members, actions, DT, seen)
 
+    def progress(self, world: int) -> float:
+        episode = self.state.episodes[world]
+        return float(min(1.0, episode["progress"] / episode["goal"]))
+
     def measures(self, world: int) -> dict[str, float]:
         episode = self.state.episodes[world]
-        return {
-            "progress": float(min(1.0, episode["progress"] / episode["goal"])),
-            "seconds": float((episode["step"] - episode["first_step"]) * DT),
-            "red_lights": float(episode["red_lights"]),
-            "stop_signs": float(episode["stop_signs"]),
-        }
+        common = {"progress": self.progress(world), "seconds": float((episode["step"] - episode["first_step"]) * DT)}
+        return common | (self._measures(self, world) if self._measures else {})
 
     def fork(self) -> "TrafficWorld":
         twin = copy.copy(self)
@@ -134,6 +136,7 @@ class TrafficWorld:
         episode["step"] = episode["first_step"] = past
         episode["last_step"], episode["agents"], episode["goal"] = scenario.last_step, count, scenario.goal
         episode["patience"], episode["struck"] = round(min(scenario.patience, scenario.seconds + 1) / DT), -1
+        episode["excuses"] = scenario.excuses
         state.agents[world, :count] = scenario.agents
         route = np.column_stack([scenario.route[:, :2], arc_length(scenario.route)])
         state.routes[world] = route[np.minimum(np.arange(state.routes.shape[1]), len(route) - 1)]

@@ -1,0 +1,2 @@
+# HOLOS on simulated merges.
+extends: [forecaster, method/holos]

@@ -1,0 +1,20 @@
+# HOLOS from recorded logs alone. Give data.train and data.val.
+extends: [forecaster_logs, method/holos]
+
+pretrain: forecaster_logs
+
+model: {cloning: 1.0}  # human driving is worth imitating
+
+data: {states: 6400}
+
+checkpoint: {monitor: null}
+
+trainer: {max_steps: 1000, val_check_interval: 1000}
+
+sizes:
+  smoke:
+    data: {states: 32}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    data: {states: 260000}
+    trainer: {max_steps: 20000, val_check_interval: 2000}

@@ -1,0 +1,115 @@
+"""A fixed pool of logged states, each labelled once by the module's imagined rollouts."""
+
+import hashlib
+import json
+from collections.abc import Iterator
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from numpy import ndarray
+from pytorch_lightning.utilities import move_data_to_device
+from safetensors import SafetensorError
+from safetensors.numpy import load, save
+
+from foreroad.console import Progress, say, warn
+from foreroad.errors import naming, require_positive
+from foreroad.evaluation.open_loop import tensors
+from foreroad.features.entities import View
+from foreroad.features.windows import Windows
+from foreroad.files import replacing
+from foreroad.parallel import default_workers, forked_map
+from foreroad.runs.folder import RunFolder
+
+from .scenes import SceneDataModule, TrainingStream
+from .stream import loader, scenes_of_batch
+
+LABEL_VERSION = 1  # of how states are drawn and labelled; part of the cache's key
+BATCHES_PER_FILE = 4
+
+
+class LabelledDataModule(SceneDataModule):
+    """The pool is the first batches of the scene stream, so only their labels are kept. Each pass shuffles them."""
+
+    def __init__(
+        self,
+        train: str,
+        val: str,
+        view: View = View(),
+        states: int = 12_800,
+        cache: str | None = None,
+        label_workers: int | None = None,
+        batch_size: int = 64,
+        windows_per_scene: int = 8,
+        other_egos: float = 0.0,
+        mirror: float = 0.0,
+        workers: int = 1,
+        seed: int = 0,
+    ) -> None:
+        """`cache` is by default `labels/` beside the run. `label_workers` are processes, by default one a core."""
+        super().__init__(train, val, view, batch_size, windows_per_scene, other_egos, mirror, workers, seed)
+        self.states, self.cache = states, cache
+        self.label_workers = default_workers() if label_workers is None else label_workers
+        require_positive(self, "states", "label_workers")
+
+    def train_dataloader(self) -> Any:
+        stream = TrainingStream(self, self.consumed, *self._ranks())
+        return loader(stream.numbers, _Pool(stream, self._labels(stream)).batches, workers=self.workers)
+
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        if isinstance(batch, Windows):
+            return super().on_before_batch_transfer(batch, dataloader_idx)
+        return super().on_before_batch_transfer(batch[0], dataloader_idx), torch.from_numpy(batch[1])
+
+    def _labels(self, stream: TrainingStream) -> Float[ndarray, "batch window mode sample"]:
+        assert self.trainer is not None
+        module: Any = self.trainer.lightning_module
+        model_key, make_labeller = module.labeller()
+        drawn = [stream.shards.fingerprint, self.seed, stream.shares, self.other_egos, self.mirror]
+        key = hashlib.sha256(json.dumps([LABEL_VERSION, model_key, drawn]).encode()).hexdigest()[:24]
+        folder = Path(self.cache or RunFolder(Path(self.trainer.default_root_dir)).home / "labels") / key
+        with naming(folder):
+            folder.mkdir(parents=True, exist_ok=True)
+        batches = -(-self.states // self.batch_size)
+        paths = [folder / f"{number:06d}.safetensors" for number in range(-(-batches // BATCHES_PER_FILE))]
+        rank, ranks = self._ranks()
+        missing = [number for number in range(rank, len(paths), ranks) if _read(paths[number]) is None]
+        if rank == 0:
+            say(f"labelling {self.states} states into {folder}" if missing else f"using the labels cached in {folder}")
+        if missing:
+            label = make_labeller()
+
+            def fill(number: int) -> None:
+                returns = []
+                for batch in range(number * BATCHES_PER_FILE, (number + 1) * BATCHES_PER_FILE):
+                    windows = move_data_to_device(tensors(stream.batch(batch)), module.device)
+                    returns.append(label(windows, np.random.default_rng([self.seed, 2, batch])).float().cpu().numpy())
+                with replacing(paths[number]) as partial:
+                    partial.write_bytes(save({"returns": np.stack(returns)}))
+
+            can_fork = module.device.type == "cpu" and ranks == 1 and torch.get_num_threads() == 1
+            with Progress("labelling", len(missing), show=rank == 0) as progress:
+                for _ in forked_map(fill, missing, self.label_workers if can_fork else 1):
+                    progress.advance()
+        self.trainer.strategy.barrier()
+        return np.concatenate([load(path.read_bytes())["returns"] for path in paths])[:batches]
+
+
+def _read(path: Path) -> ndarray | None:
+    try:
+        return load(path.read_bytes())["returns"] if path.exists() else None
+    except (SafetensorError, KeyError):
+        warn(f"{path} is damaged, and is labelled again")
+        return None
+
+
+class _Pool:
+    def __init__(self, stream: TrainingStream, labels: Float[ndarray, "batch window mode sample"]) -> None:
+        self.stream, self.labels = stream, labels
+
+    def batches(self, numbers: Iterator[int]) -> Iterator[tuple[Windows[ndarray], ndarray]]:
+        for number in numbers:
+            (batch,) = scenes_of_batch(self.stream.seed, number, 1, len(self.labels))
+            yield self.stream.batch(batch), self.labels[batch]

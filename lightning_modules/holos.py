@@ -1,0 +1,131 @@
+"""HOLOS: P2DBM distilled, offline, into a policy that needs one forward pass."""
+
+import hashlib
+import json
+from collections.abc import Callable
+
+import numpy as np
+import torch
+from jaxtyping import Float
+from torch import Tensor
+from torchmetrics import MeanMetric
+
+from foreroad.errors import InputError, require_positive, unknown
+from foreroad.features.entities import View
+from foreroad.features.windows import Windows
+from foreroad.networks.forecaster import Forecaster, ForecasterSettings
+from foreroad.networks.losses import behaviour_cloning, match, skill_selection
+from foreroad.networks.skill_selector import SelectorSettings, SkillSelector
+from foreroad.planning.p2dbm import PlannerSettings, check_horizon
+from foreroad.policies.dynamics import WorldModel
+from foreroad.policies.learned import TrajectoryPolicy, selected_skill
+from foreroad.policies.onnx_runtime import Runtime
+from foreroad.policies.scene_to_action import SceneToAction
+from foreroad.runs.entity_graph import entity_graph
+from foreroad.runs.method import Graph, Method, OptimizerSettings
+from foreroad.runs.schema import differences, plain
+
+Labeller = Callable[[Windows[Tensor], np.random.Generator], Float[Tensor, "window mode sample"]]
+
+
+class HolosModule(Method):
+    """Holds a copy of the forecaster that it is built on, so its checkpoint stands alone."""
+
+    policies = ("holos",)
+    architecture = ("view", "network", "selector")
+    adopted: Tensor
+
+    def __init__(
+        self,
+        view: View = View(),
+        network: ForecasterSettings = ForecasterSettings(),
+        planner: PlannerSettings = PlannerSettings(),
+        selector: SelectorSettings = SelectorSettings(),
+        optimizer: OptimizerSettings = OptimizerSettings(),
+        temperature: float = 1.0,
+        cloning: float = 0.0,
+        runtime: Runtime = "onnx",
+    ) -> None:
+        """`view` and `network` are the forecaster's, `planner` makes the labels, and `cloning` is the thesis's alpha."""
+        own = {"selector": selector, "temperature": temperature, "cloning": cloning, "runtime": runtime}
+        super().__init__(optimizer, view=view, network=network, planner=planner, **own)
+        self.view, self.planner, self.temperature, self.cloning, self.runtime = (
+            view,
+            planner,
+            temperature,
+            cloning,
+            runtime,
+        )
+        require_positive(self, "temperature")
+        require_positive(self, "cloning", or_zero=True)
+        check_horizon(planner, view.horizon)
+        self.selector = SkillSelector(Forecaster(view, network), selector)
+        self.register_buffer("adopted", torch.tensor(False))
+        self.error = MeanMetric()
+
+    @property
+    def forecaster(self) -> Forecaster:
+        return self.selector.forecaster
+
+    def build_on(self, base: Method) -> None:
+        """Take the weights of a trained forecaster, which must have this module's view and network."""
+        theirs = getattr(base, "forecaster", None)
+        if not isinstance(theirs, Forecaster):
+            raise InputError(f"is a {type(base).__name__}, which has no forecaster")
+        ours, found = (plain({"view": one.view, "network": one.settings}) for one in (self.forecaster, theirs))
+        if unlike := differences(ours, found, "model."):
+            causes = ", ".join(f"{key} is {value} there and {wanted} here" for key, (wanted, value) in unlike.items())
+            fixes = " ".join(f"{key}={value}" for key, (_, value) in unlike.items())
+            raise InputError(f"does not fit: {causes}. To build on it as it is, add {fixes}")
+        self.forecaster.load_state_dict(theirs.state_dict())
+        self.adopted.fill_(True)
+
+    def labeller(self) -> tuple[str, Callable[[], Labeller]]:
+        """A key of all that labels depend on here, and a maker of the function that imagines them."""
+        if not self.adopted:
+            raise InputError("HOLOS needs a trained forecaster: set forecaster=RUN, or call build_on")
+        key = hashlib.sha256(json.dumps([self.arguments[name] for name in ("view", "network", "planner")]).encode())
+        for weights in self.forecaster.state_dict().values():
+            key.update(weights.cpu().numpy().tobytes())
+
+        def make() -> Labeller:
+            model = WorldModel(self.forecaster, self.planner, self.runtime)
+            return torch.no_grad()(lambda windows, rng: model.imagine(windows.seen, rng, windows.future).returns)
+
+        return key.hexdigest(), make
+
+    def training_step(self, batch: tuple[Windows[Tensor], Tensor], batch_idx: int) -> Tensor:
+        windows, returns = batch
+        skills, logits = self.selector.select(windows.seen)
+        values = returns.mean(-1)
+        logs = {"reverse_kl": skill_selection(logits, returns, self.temperature)}
+        logs["regret"] = (values.amax(-1) - values.gather(1, logits.argmax(-1, keepdim=True))[:, 0]).mean()
+        loss = logs["reverse_kl"]
+        if self.cloning:
+            logs["cloning"] = behaviour_cloning(
+                logits, match(skills, windows.seen.agents[:, :1], windows.future[:, :1])
+            )
+            loss = loss + self.cloning * logs["cloning"]
+        self.log_training({"loss": loss, **logs})
+        return loss
+
+    def validation_step(self, batch: Windows[Tensor], batch_idx: int) -> None:
+        _, plan, _ = SceneToAction(self.selector)(*batch.seen)
+        self.error.update((plan[..., :2] - batch.future[:, 0, :, :2]).norm(dim=-1))
+
+    def on_validation_epoch_end(self) -> None:
+        self.log("val/distance_from_log", self.error.compute())
+        self.error.reset()
+
+    def policy(self, name: str | None = None) -> TrajectoryPolicy:
+        if name not in (None, *self.policies):
+            raise unknown("policy", name, self.policies)
+        return TrajectoryPolicy(selected_skill(self.selector, self.runtime), self.view, self.device)
+
+    def graph(self) -> Graph:
+        outputs = {
+            "action": "[batch, 2]: acceleration in m/s² and front-wheel angle in radians",
+            "trajectory": "[batch, step, 4]: the chosen skill's x, y, heading and speed in the frame of the inputs",
+            "probabilities": "[batch, mode]",
+        }
+        return entity_graph(SceneToAction(self.selector), self.view, outputs, {0: "batch"})

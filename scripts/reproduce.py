@@ -1,0 +1,30 @@
+"""Train and evaluate a whole table, skipping the parts that are already finished.
+
+seed=N sets the training logs and weights, eval_seed=N the test episodes, and workers=N the parts that run at once.
+"""
+
+import argparse
+from pathlib import Path
+from typing import Any
+
+from .options import add_overrides
+from .showing import rates_table
+
+
+def add_arguments(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument("table", metavar="TABLE", help="a shipped name (see `foreroad list`) or a YAML file")
+    add_overrides(parser)
+    parser.add_argument("--out", type=Path, metavar="DIR", help="default runs/TABLE-SIZE-seedN")
+
+
+def run(args: argparse.Namespace) -> dict[str, Any]:
+    from foreroad.runs.reproducing import reproduce
+
+    return reproduce(args.table, args.overrides, args.out)
+
+
+def show(result: dict[str, Any]) -> str:
+    tuned = [
+        f"{name}: {key}={value}" for name, row in result["rows"].items() for key, value in row.get("tuned", {}).items()
+    ]
+    return "\n".join([rates_table(result["rows"], "row"), *tuned, f"runs and results are in {result['folder']}"])

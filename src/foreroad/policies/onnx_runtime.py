@@ -1,0 +1,90 @@
+"""Calling a network through ONNX Runtime, which on a CPU is two to five times faster than torch at these sizes."""
+
+import hashlib
+import os
+from collections.abc import Callable, Sequence
+from contextlib import suppress
+from pathlib import Path
+from typing import Literal
+
+import torch
+from torch import Tensor, nn
+
+from foreroad.console import say
+from foreroad.networks.tracing import Axes, to_onnx
+
+Runtime = Literal["torch", "onnx"]
+Call = Callable[..., Sequence[Tensor]]
+_graphs: dict[str, bytes] = {}
+
+
+def _graph(
+    network: nn.Module,
+    architecture: object,
+    example: Callable[[], dict[str, Tensor]],
+    axes: Axes,
+    outputs: Sequence[str],
+) -> bytes:
+    """Tracing takes seconds, so it is done once for an architecture and a version of the code, and kept on disk."""
+    package = Path(__file__).parents[1]
+    sources = [
+        path.read_bytes()
+        for layer in ("networks", "policies", "scene")
+        for path in sorted((package / layer).glob("*.py"))
+    ]
+    key = hashlib.sha256(repr((type(network), architecture, outputs, torch.__version__, sources)).encode()).hexdigest()
+    path = Path(os.environ.get("XDG_CACHE_HOME") or Path.home() / ".cache") / "foreroad" / f"{key[:32]}.onnx"
+    if key not in _graphs:
+        with suppress(OSError):
+            digest, _, graph = path.read_bytes().partition(b"\n")
+            if hashlib.sha256(graph).hexdigest().encode() == digest:
+                _graphs[key] = graph
+    if key not in _graphs:
+        say("tracing the network for ONNX Runtime, once for this architecture")
+        with torch.inference_mode(False), torch.no_grad():
+            model = to_onnx(network, example(), axes, outputs, optimize=False)
+        weights = network.state_dict()
+        for initializer in model.graph.initializer:
+            if initializer.name in weights:
+                initializer.ClearField("raw_data")
+        _graphs[key] = graph = model.SerializeToString()
+        with suppress(OSError):  # without a cache, it is only slower
+            path.parent.mkdir(parents=True, exist_ok=True)
+            path.write_bytes(hashlib.sha256(graph).hexdigest().encode() + b"\n" + graph)
+    return _graphs[key]
+
+
+def compiled(
+    network: nn.Module,
+    runtime: Runtime,
+    architecture: object,
+    example: Callable[[], dict[str, Tensor]],
+    axes: Axes,
+    outputs: Sequence[str],
+) -> Call:
+    """`network` itself, or with `runtime="onnx"` on a CPU, a session with its weights as they are now.
+
+    The `repr` of `architecture` must tell apart all networks of this class whose graphs differ.
+    """
+    if runtime == "torch" or next(network.parameters()).device.type != "cpu":
+        return network
+    import onnx
+    import onnxruntime
+
+    modes = {module: module.training for module in network.modules()}
+    model = onnx.load_from_string(_graph(network.eval(), architecture, example, axes, outputs))
+    for module, training in modes.items():
+        module.training = training
+    weights = network.state_dict()
+    for initializer in model.graph.initializer:
+        if initializer.name in weights:
+            initializer.CopyFrom(onnx.numpy_helper.from_array(weights[initializer.name].numpy(), initializer.name))
+    options = onnxruntime.SessionOptions()
+    options.intra_op_num_threads, options.log_severity_level = torch.get_num_threads(), 3
+    session = onnxruntime.InferenceSession(model.SerializeToString(), options, providers=["CPUExecutionProvider"])
+
+    def call(*inputs: Tensor) -> list[Tensor]:
+        feed = {name: one.numpy() for name, one in zip(axes, inputs, strict=False)}
+        return list(map(torch.from_numpy, session.run(None, feed)))
+
+    return call

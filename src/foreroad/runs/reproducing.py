@@ -1,0 +1,233 @@
+"""A table: logs, the runs trained on them, and rows that evaluate those runs."""
+
+import hashlib
+import json
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from functools import partial
+from pathlib import Path
+from typing import Any
+
+from foreroad.console import say
+from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.files import check_format, locked, read_json, write_json
+from foreroad.logs.shards import Shards
+from foreroad.parallel import Job, default_workers, run_jobs
+from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, resolve
+from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate
+from foreroad.runs.experiment import SPLITS, Generate, generate_once
+from foreroad.runs.folder import RunFolder
+from foreroad.runs.schema import differences, plain, structure
+from foreroad.runs.tracking import RunLogger, open_store
+from foreroad.runs.training import RUNS, check_run, train_or_continue
+from foreroad.simulation.suites import SUITES
+
+FORMAT, VERSION = "foreroad-table", 1
+
+
+@dataclass(frozen=True)
+class Logs:
+    train: str | None = None
+    val: str | None = None
+    generate: Generate | None = None  # for what is not given; its seed is added to the table's
+
+
+@dataclass(frozen=True)
+class Run:
+    experiment: str
+    logs: str
+    forecaster: str | None = None  # another of the table's runs
+    set: dict[str, Any] = field(default_factory=dict)
+
+
+@dataclass(frozen=True)
+class Tune:
+    """Choose one key of `evaluate` by its success on validation episodes. A tie goes to the later value."""
+
+    key: str
+    values: list[Any]
+    episodes: int = 100
+
+
+@dataclass(frozen=True)
+class Row:
+    subject: str  # one of the table's runs, or a built-in policy
+    set: dict[str, Any] = field(default_factory=dict)
+    traffic_model: str | None = None  # one of the table's runs
+    tune: Tune | None = None
+
+
+@dataclass(frozen=True)
+class Table:
+    rows: dict[str, Any]  # here and in `runs`, one set to null is left out
+    runs: dict[str, Any] = field(default_factory=dict)
+    logs: dict[str, Any] = field(default_factory=dict)
+    train: dict[str, Any] = field(default_factory=dict)  # keys for every run
+    evaluate: dict[str, Any] = field(default_factory=dict)  # keys for every row
+    size: str = "cpu"
+    seed: int = 0
+    eval_seed: int = 0
+    workers: int = field(default_factory=default_workers)
+
+    def __post_init__(self) -> None:
+        require_positive(self, "workers")
+        require_positive(self, "seed", "eval_seed", or_zero=True)
+
+
+def reproduce(name: str, overrides: Sequence[str] = (), out: Path | None = None) -> dict[str, Any]:
+    table: Table = structure(Table, resolve(compose(name, overrides, "table")), "")
+    plan = _Plan(table, out or RUNS / f"{Path(name).stem}-{table.size}-seed{table.seed}")
+    with naming(plan.folder):
+        plan.claim()
+    with locked(plan.folder / ".lock"):
+        run_jobs(plan.jobs(), table.workers)
+        rows = {name: read_json(plan.result(name)) for name in plan.rows}
+        plan.log(rows)
+        result = {"rows": rows, "seed": table.seed, "eval_seed": table.eval_seed, "folder": str(plan.folder)}
+        write_json(plan.folder / "results.json", result)
+    return result
+
+
+def _section(kind: type, values: dict[str, Any], key: str) -> dict[str, Any]:
+    return {name: structure(kind, one, f"{key}.{name}") for name, one in values.items() if one is not None}
+
+
+class _Plan:
+    """Checks every part before any is begun."""
+
+    def __init__(self, table: Table, folder: Path) -> None:
+        self.table, self.folder = table, folder
+        self.logs: dict[str, Logs] = _section(Logs, table.logs, "logs")
+        self.runs: dict[str, Run] = _section(Run, table.runs, "runs")
+        self.rows: dict[str, Row] = _section(Row, table.rows, "rows")
+        for name, logs in self.logs.items():
+            for key in SPLITS:
+                with naming(f"logs.{name}.{key}"):
+                    if getattr(logs, key) is not None:
+                        Shards(getattr(logs, key))
+                    elif logs.generate is None:
+                        raise InputError("is required: a folder that `foreroad convert` wrote")
+        for name, run in self.runs.items():
+            with naming(f"runs.{name}"):
+                _known("logs", run.logs, self.logs)
+                _known("run", run.forecaster, self.runs)
+                check_run(run.experiment, self._training(name))
+        for name, row in self.rows.items():
+            with naming(f"rows.{name}"):
+                _known("subject", row.subject, [*self.runs, *BUILT_IN])
+                _known("run", row.traffic_model, self.runs)
+                structure(Evaluation, self._evaluation(name), "")
+
+    def claim(self) -> None:
+        """Finished parts are reused only if they were made with the same settings."""
+        path = self.folder / "table.json"
+        runs = {
+            name: merge(self.table.train, run.set) | {"of": plain(run) | {"set": None}}
+            for name, run in self.runs.items()
+        }
+        made = {"size": self.table.size, "seed": self.table.seed, "logs": plain(self.logs), "runs": runs}
+        if path.exists():
+            earlier = read_json(path)
+            check_format(earlier, FORMAT, VERSION, path)
+            for section in ("logs", "runs"):
+                made[section] = earlier["made"][section] | made[section]
+            for key, (old, new) in differences(earlier["made"], made).items():
+                section, name, *_ = [*key.split("."), ""]
+                if not name or name in earlier["made"][section]:
+                    raise InputError(f"was made with {key}={old}, not {new}; choose another --out")
+        elif self.folder.exists() and any(self.folder.iterdir()):
+            raise InputError("is not empty, and is never overwritten; choose another --out")
+        (self.folder / "rows").mkdir(parents=True, exist_ok=True)
+        write_json(path, {"format": FORMAT, "version": VERSION, "made": made})
+
+    def _shards(self, logs: str, key: str) -> str:
+        return str(Path(getattr(self.logs[logs], key) or self.folder / "logs" / logs / key).absolute())
+
+    def _training(self, name: str) -> Config:
+        run = self.runs[name]
+        # Parts run side by side, one to a core.
+        own = {
+            "size": self.table.size,
+            "seed": self.table.seed,
+            "data": {key: self._shards(run.logs, key) for key in SPLITS},
+        }
+        alone: Config = {} if self.table.workers == 1 else {"threads": 1, "data": {"workers": 0}}
+        if run.forecaster is not None:
+            own["forecaster"] = str(self.folder / run.forecaster)
+            alone = merge(alone, {} if self.table.workers == 1 else {"data": {"label_workers": 1}})
+        return merge(merge(merge(alone, own), self.table.train), run.set)
+
+    def _evaluation(self, name: str) -> Config:
+        return merge({"seed": self.table.eval_seed} | self.table.evaluate, self.rows[name].set)
+
+    def result(self, name: str) -> Path:
+        row = self.rows[name]
+        key = json.dumps([row.subject, row.traffic_model, plain(row.tune), self._evaluation(name)], sort_keys=True)
+        return (
+            self.folder
+            / "rows"
+            / f"{''.join(c if c.isalnum() else '_' for c in name)}-{hashlib.sha256(key.encode()).hexdigest()[:8]}.json"
+        )
+
+    def jobs(self) -> dict[str, Job]:
+        """Only what unfinished rows need. Earlier jobs start first, so training comes before evaluation."""
+        jobs = {
+            "store": Job(lambda: open_store(self.folder).search_experiments() and None)
+        }  # two processes would race to create it
+        rows = {name: row for name, row in self.rows.items() if not self.result(name).exists()}
+        wanted = {run for row in rows.values() for run in (row.subject, row.traffic_model) if run in self.runs}
+        wanted |= {self.runs[run].forecaster or run for run in wanted}
+        for name, logs in self.logs.items():
+            jobs[f"logs {name}"] = Job(partial(self._generate, name, logs))
+        for name, run in self.runs.items():
+            if name in wanted:
+                needs = ["store", f"logs {run.logs}", *([f"train {run.forecaster}"] if run.forecaster else [])]
+                work = partial(
+                    train_or_continue, run.experiment, as_overrides(self._training(name)), self.folder / name
+                )
+                jobs[f"train {name}"] = Job(work, needs)
+        for name, row in rows.items():
+            needs = [f"train {run}" for run in (row.subject, row.traffic_model) if run in self.runs]
+            jobs[f"row {name}"] = Job(partial(self._evaluate, name), needs + [f"logs {logs}" for logs in self.logs])
+        if len(rows) < len(self.rows):
+            say(f"already finished: {', '.join(name for name in self.rows if name not in rows)}")
+        return jobs if rows else {}
+
+    def _generate(self, name: str, logs: Logs) -> None:
+        for key in SPLITS:
+            if logs.generate is not None and getattr(logs, key) is None:
+                generate_once(logs.generate, key, Path(self._shards(name, key)), self.table.seed)
+
+    def _evaluate(self, name: str) -> None:
+        row, keys = self.rows[name], self._evaluation(name)
+        subject = str(self.folder / row.subject) if row.subject in self.runs else row.subject
+        if self.table.workers > 1:
+            keys["workers"] = 1
+        if row.traffic_model is not None:
+            keys["traffic_model"] = str(self.folder / row.traffic_model)
+        if keys.get("suite") in self.logs and keys["suite"] not in SUITES:
+            keys["suite"] = self._shards(keys["suite"], "val")
+        extra = {}
+        if row.tune is not None:
+            options = [
+                merge(keys, parse_overrides([f"{row.tune.key}={json.dumps(value)}"])) for value in row.tune.values
+            ]
+            trial = {"split": "validation", "seed": 0, "episodes": row.tune.episodes}
+            rates = [evaluate(subject, as_overrides(option | trial))["success_rate"] for option in options]
+            best = max(range(len(rates)), key=lambda index: (rates[index], index))
+            keys, extra = options[best], {"tuned": {row.tune.key: row.tune.values[best]}, "validation_success": rates}
+        write_json(self.result(name), evaluate(subject, as_overrides(keys)) | extra)
+
+    def log(self, rows: dict[str, dict[str, Any]]) -> None:
+        """Each row's scores go to the MLflow run of its subject."""
+        for name, scores in rows.items():
+            if self.rows[name].subject in self.runs:
+                logger = RunLogger(RunFolder(self.folder / self.rows[name].subject))
+                logger.log_test(
+                    f"test/{name}" + (f"/seed {self.table.eval_seed}" if self.table.eval_seed else ""), scores
+                )
+
+
+def _known(what: str, name: str | None, names: Any) -> None:
+    if name is not None and name not in names:
+        raise unknown(what, name, names)
