@@ -11,7 +11,7 @@ from foreroad.runs.export import export, run_exported
 from foreroad.runs.training import resume, train
 from tests.builders import same_weights
 
-METHODS = ["forecaster", "forecaster_argoverse1"]
+METHODS = ["forecaster", "holos"]
 
 
 @pytest.mark.parametrize("experiment", METHODS)

@@ -68,6 +68,16 @@ def test_a_file_wins_over_the_sizes_of_what_it_extends_and_overrides_win_over_bo
 
 
 @pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("experiment", [name for name in shipped("experiment") if name.startswith("holos")])
+def test_every_holos_at_every_size_fits_the_forecaster_that_it_pretrains(experiment, size):
+    config = resolve(compose(experiment, [f"size={size}"]))
+    base = instantiate(resolve(compose(config["pretrain"], [f"size={size}"]))["model"], "model")
+    module = instantiate(config["model"], "model")
+    module.build_on(base)
+    assert module.adopted
+
+
+@pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("experiment", [name for name in shipped("experiment") if name.startswith("forecaster")])
 def test_every_forecaster_at_every_size_builds_and_takes_a_step(experiment, size, merge_logs):
     data = [f"data.train={merge_logs.folder}", f"data.val={merge_logs.folder}", "data.batch_size=2", "data.workers=0"]

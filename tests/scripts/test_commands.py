@@ -94,3 +94,11 @@ def test_train_never_writes_over_a_run_or_a_foreign_folder(cli, trained, quick, 
     assert "never overwritten" in cli.refuses("train", "forecaster", *quick, "--out", tmp_path)
     assert "already holds a run" in cli.refuses("train", "forecaster", *quick, "seed=9", "--out", trained)
     assert [path.name for path in tmp_path.iterdir()] == ["notes.txt"]
+
+
+def test_a_failed_episode_replays_from_its_seed_and_its_decisions_are_filmed(cli, trained):
+    seed, outcome = next(iter(cli("evaluate", trained, "episodes=3")["failures"].items()))
+    again = cli("evaluate", trained, f"episode={seed}", "decisions=true", "--video", "why.gif")
+    assert again["failures"] == {seed: outcome}
+    with Image.open("why.gif") as video:  # a panel for each of three modes, and a frame for each of two imagined steps
+        assert (round(video.width / video.height), video.n_frames) == (3, 2 * -(-round(again["seconds"] * 10) // 5))

@@ -1,0 +1,128 @@
+"""Time for one P2DBM decision on one core, beside a plain implementation of its equations. Ends with one JSON line.
+
+The network is untrained, which changes no timing. The ego drives clear of the traffic, so that no rollout ends early
+and the planner gains nothing from dropping finished ones. Each case runs in a process of its own, for its peak memory.
+"""
+
+import json
+import multiprocessing
+import resource
+import statistics
+import time
+from collections.abc import Callable
+from concurrent.futures import ProcessPoolExecutor
+from typing import Any
+
+import numpy as np
+import torch
+from plain_p2dbm import plain_returns, with_keys_and_values
+from torch import Tensor
+from torch.utils.flop_counter import FlopCounterMode
+
+from foreroad.console import say
+from foreroad.features.entities import Entities
+from foreroad.features.example import example_entities
+from foreroad.networks.losses import winner_takes_all
+from foreroad.policies.dynamics import WorldModel
+from foreroad.runs.config import compose, resolve
+from foreroad.runs.schema import instantiate
+
+
+def build(size: str, vehicles: int, batch: int = 1) -> tuple[Any, Entities[Tensor]]:
+    torch.set_num_threads(1)
+    torch.manual_seed(0)
+    module = instantiate(resolve(compose("forecaster", [f"size={size}"]))["model"], "model").eval()
+    seen = example_entities(module.view, batch, vehicles)
+    seen.agents[:, 1:, :, 1] += 25.0
+    lanes = torch.cat([seen.lanes + torch.tensor([0.3 * copy, 7.0 * copy] + [0.0] * 7) for copy in range(4)], dim=1)
+    return module, seen._replace(lanes=lanes)
+
+
+def seconds(work: Callable[[], object], rounds: int) -> float:
+    times = []
+    for _ in range(rounds):
+        start = time.perf_counter()
+        work()
+        times.append(time.perf_counter() - start)
+    return statistics.median(times)
+
+
+def peak_gb() -> float:
+    return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 2)
+
+
+@torch.inference_mode()
+def decision(size: str, vehicles: int, rounds: int) -> dict[str, float]:
+    module, seen = build(size, vehicles)
+    model = WorldModel(module.forecaster, module.planner, "onnx")
+    taken = seconds(lambda: model.imagine(seen, np.random.default_rng(0)), rounds)
+    return {"seconds": round(taken, 3), "peak_gb": peak_gb()}
+
+
+@torch.inference_mode()
+def beside_plain(rounds: int) -> dict[str, float]:
+    module, seen = build("paper", 20)
+    settings, plain = module.planner, with_keys_and_values(module.forecaster)
+    model, results = WorldModel(module.forecaster, settings, "onnx"), {}
+    noise = torch.tensor(np.random.default_rng(0).random(settings.noise_shape(8, 20)), dtype=torch.float32)
+    cases = {
+        "ours": lambda: results.update(ours=model.imagine(seen, np.random.default_rng(0)).returns[0]),
+        "plain": lambda: results.update(plain=plain_returns(plain, seen, noise, settings)),
+    }
+    timed = [{name: seconds(case, 1) for name, case in cases.items()} for _ in range(rounds)]
+    ours, theirs = (statistics.median(one[name] for one in timed) for name in cases)
+    assert results["plain"].min() > 0, "a rollout ended early"
+    return {
+        "seconds": round(ours, 2),
+        "plain_seconds": round(theirs, 2),
+        "vs_plain": round(theirs / ours, 2),
+        "largest_difference": float((results["ours"] - results["plain"]).abs().max()),
+    }
+
+
+def arithmetic() -> dict[str, float]:
+    """The matmul work of a decision, counted on one rollout step, and this core's best matmul rate."""
+    module, seen = build("paper", 20)
+    network, settings = module.forecaster.requires_grad_(False), module.planner
+    counts = []
+    for modes in (None, torch.zeros(1, 20, dtype=torch.long)):
+        with FlopCounterMode(display=False) as counter:
+            network.decode(network.encode_scenes(seen), seen.agents, modes)
+        counts.append(counter.get_total_flops())
+    square = torch.randn(1024, 1024)
+    return {
+        "gflop": (counts[0] + counts[1] * 8 * settings.samples * (settings.horizon - 1)) / 1e9,
+        "peak_gflops": 2 * 1024**3 / min(seconds(lambda: square @ square, 1) for _ in range(30)) / 1e9,
+    }
+
+
+def training(size: str, vehicles: int, batch: int) -> float:
+    module, seen = build(size, vehicles, batch)
+    optimizer, first = torch.optim.AdamW(module.train().parameters(), fused=True), module.trained_agents
+    future = seen.agents.expand(-1, -1, module.view.horizon, -1)[:, :first]
+
+    def step() -> None:
+        optimizer.zero_grad()
+        sum(winner_takes_all(module.forecaster.forecast(seen, first), seen.agents[:, :first], future, 0.5)).backward()
+        optimizer.step()
+
+    return round(batch / seconds(step, 5), 1)
+
+
+def apart(work: Callable[..., Any], *arguments: object) -> Any:
+    with ProcessPoolExecutor(1, multiprocessing.get_context("fork")) as pool:
+        result = pool.submit(work, *arguments).result()
+    say(f"{work.__name__}{arguments}: {result}")
+    return result
+
+
+if __name__ == "__main__":
+    result, work = apart(beside_plain, 3), apart(arithmetic)
+    result["share_of_matmul_peak"] = round(work["gflop"] / result["seconds"] / work["peak_gflops"], 2)
+    result["by_vehicles"] = {count: apart(decision, "paper", count, 1) for count in (10, 30, 100)}
+    result["cpu_size_seconds"] = apart(decision, "cpu", 10, 21)["seconds"]
+    result["training_samples_per_second"] = {
+        "paper": apart(training, "paper", 20, 16),
+        "cpu": apart(training, "cpu", 10, 64),
+    }
+    print(json.dumps(result))

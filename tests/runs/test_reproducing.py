@@ -1,0 +1,40 @@
+import pytest
+
+ROWS = "data_policy autopilot unimodal_imitation imitation open_loop open_loop_tuned p2dbm holos holos_replay holos_nonreactive"
+
+
+def test_the_merge_table_has_its_rows_and_skips_what_is_finished(cli, tmp_path):
+    words = ["reproduce", "merge", "size=smoke", "workers=1", "--out", "table"]
+    first = cli(*words)
+    assert list(first["rows"]) == ROWS.split()
+    assert first["rows"]["open_loop_tuned"]["tuned"]["planner.reward.collision"] in (2, 10)
+    written = {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.ckpt")}
+    assert cli(*words) == first
+    assert cli(*words, "eval_seed=1")["rows"]["p2dbm"]["seed"] == 1
+    assert {path: path.stat().st_mtime_ns for path in tmp_path.rglob("*.ckpt")} == written
+    assert "was made with seed=0, not 1" in cli.refuses(*words, "seed=1")
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("table", ["logs", "urban"])
+def test_the_other_tables_run_in_parallel_processes(cli, table):
+    rows = cli("reproduce", table, "size=smoke", "workers=2")["rows"]
+    assert len(rows) >= 4
+    assert all(0 <= row["score"] <= 1 for row in rows.values())
+
+
+@pytest.mark.parametrize(
+    ("words", "message"),
+    [
+        (["merg"], "did you mean 'merge'?"),
+        (["merge", "eval_sed=1"], "did you mean 'eval_seed'?"),
+        (["merge", "train.trainer.max_step=1"], "runs.forecaster: unknown key 'trainer.max_step'"),
+        (["merge", "runs.holos.set.model.temprature=1"], "did you mean 'model.temperature'?"),
+        (["merge", "rows.p2dbm.subject=forcaster"], "rows.p2dbm: unknown subject"),
+        (["merge", "evaluate.episode_count=3"], "did you mean 'episode"),
+        (["logs"], "logs.recorded.train: is required"),
+    ],
+)
+def test_a_bad_table_is_refused_before_any_work(cli, words, message, tmp_path):
+    assert message in cli.refuses("reproduce", *words)
+    assert not list(tmp_path.iterdir())
