@@ -6,7 +6,7 @@ import torch.distributed
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from foreroad.errors import InputError, require_positive, unknown
-from foreroad.evaluation.closed_loop import summarise
+from foreroad.evaluation.closed_loop import FIGURES, summarise
 from foreroad.evaluation.episodes import EpisodeResult, run_episodes
 from foreroad.evaluation.video import episode_frames, write_video
 from foreroad.runs.method import Method
@@ -16,6 +16,8 @@ from foreroad.simulation.suites import find_suite
 
 class ClosedLoop(Callback):
     """Drives the same validation episodes at every check, and logs `closed_loop/*` in time for `checkpoint.monitor`."""
+
+    scores = tuple(f"closed_loop/{name}" for name in FIGURES)
 
     def __init__(
         self,

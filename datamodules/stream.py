@@ -1,5 +1,9 @@
 """The endless order in which scenes are read, and loaders that survive bad input."""
 
+import os
+import signal
+import sys
+import threading
 from collections.abc import Callable, Iterator
 from functools import lru_cache
 from typing import Any
@@ -49,8 +53,28 @@ def loader(source: Callable[[], Iterator[Any]], *stages: Callable[..., Iterator[
     pipeline = webdataset.DataPipeline(source, *stages, _errors_as_items)
     # A generator of its own keeps the loader from drawing on the model's random numbers.
     return webdataset.WebLoader(
-        pipeline, batch_size=None, collate_fn=_unchanged, num_workers=workers, generator=torch.Generator()
+        pipeline,
+        batch_size=None,
+        collate_fn=_unchanged,
+        num_workers=workers,
+        worker_init_fn=_leave_signals_to_parent,
+        generator=torch.Generator(),
     ).compose(_raised)
+
+
+def _leave_signals_to_parent(worker: int) -> None:
+    """Terminals and schedulers signal every process, and a worker that died first would keep its run from saving."""
+    if sys.platform != "linux":
+        return
+    signals, parent = {signal.SIGINT, signal.SIGTERM, signal.SIGUSR1}, os.getppid()
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+
+    def obey_parent() -> None:
+        while signal.sigwaitinfo(signals).si_pid != parent:
+            pass
+        os._exit(0)
+
+    threading.Thread(target=obey_parent, daemon=True).start()
 
 
 def _unchanged(batch: Any) -> Any:

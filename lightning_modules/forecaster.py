@@ -3,13 +3,13 @@
 from torch import Tensor
 
 from foreroad.errors import InputError, require_positive, unknown
-from foreroad.evaluation.metrics import ForecastMetrics
+from foreroad.evaluation.metrics import NAMES, ForecastMetrics
 from foreroad.evaluation.open_loop import score
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
 from foreroad.networks.forecaster import Forecaster, ForecasterSettings
 from foreroad.networks.losses import winner_takes_all
-from foreroad.planning.p2dbm import PlannerSettings
+from foreroad.planning.p2dbm import PlannerSettings, check_horizon
 from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, best_imagined_mode, most_likely_mode
 from foreroad.policies.onnx_runtime import Runtime
@@ -19,6 +19,7 @@ from foreroad.runs.method import Graph, Method, OptimizerSettings
 
 class ForecasterModule(Method):
     policies = ("p2dbm", "imitation")
+    scores = tuple(f"val/{name}" for name in NAMES)
     architecture = ("view", "network")
 
     def __init__(
@@ -46,6 +47,9 @@ class ForecasterModule(Method):
         )
         if not 0 <= ego_share <= 1:
             raise InputError(f"ego_share must be from 0 to 1, not {ego_share}")
+        if planner.rollout == "replay":
+            raise InputError("planner.rollout=replay needs the others' logged future, which a driving policy never has")
+        check_horizon(planner, view.horizon)
         self.view, self.planner, self.ego_share = view, planner, ego_share
         self.trained_agents, self.runtime = trained_agents, runtime
         if trained_agents is not None:

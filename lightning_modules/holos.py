@@ -32,6 +32,7 @@ class HolosModule(Method):
     """Holds a copy of the forecaster that it is built on, so its checkpoint stands alone."""
 
     policies = ("holos",)
+    scores = ("val/distance_from_log",)
     architecture = ("view", "network", "selector")
     adopted: Tensor
 

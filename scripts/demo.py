@@ -1,6 +1,7 @@
 """Simulate logs, train the forecaster, drive with it and export it.
 
 size=smoke takes seconds and learns nothing. Other keys go to the `forecaster` experiment.
+An interrupted demo goes on if its folder is given as --out.
 """
 
 import argparse
@@ -26,11 +27,16 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     from foreroad.runs.checkpoints import load
     from foreroad.runs.config import read_yaml
     from foreroad.runs.evaluating import evaluate
-    from foreroad.runs.export import export
+    from foreroad.runs.export import DESCRIPTION, export
+    from foreroad.runs.folder import RunFolder
     from foreroad.runs.tracking import RunLogger
-    from foreroad.runs.training import train
+    from foreroad.runs.training import resume, train
 
-    folder = train("forecaster", ["name=demo", *args.overrides], args.out)
+    begun = args.out is not None and RunFolder(args.out).record.exists() and not (args.out / "results.json").exists()
+    if begun and RunFolder(args.out).read().get("experiment") == "demo":
+        folder = resume(args.out, args.overrides)
+    else:
+        folder = train("forecaster", ["name=demo", *args.overrides], args.out)
     if folder is None:
         return None
     config, video = read_yaml(folder.config), folder.path / "p2dbm.mp4"
@@ -38,10 +44,11 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     rows = {
         "data_policy": evaluate("data_policy", [episodes]),
         "imitation": evaluate(str(folder.path), [episodes, "policy=imitation"]),
-        "p2dbm": evaluate(str(folder.path), [episodes, "policy=p2dbm"], video=video),
+        "p2dbm": evaluate(str(folder.path), [episodes, "policy=p2dbm"], video=None if video.exists() else video),
     }
-    say("exporting to ONNX")
-    export(load(folder.path), folder.path / "export")
+    if not (folder.path / "export" / DESCRIPTION).exists():
+        say("exporting to ONNX")
+        export(load(folder.path), folder.path / "export")
     write_json(folder.path / "results.json", {"rows": rows})
     logger = RunLogger(folder)
     for name, row in rows.items():

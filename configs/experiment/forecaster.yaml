@@ -5,8 +5,8 @@ generate: {suite: merge, train_episodes: 3000, val_episodes: 60}
 
 model:
   _target_: foreroad.lightning_modules.ForecasterModule
-  view: {step: 0.5, history: 1, horizon: 8, agents: 10, lane_points: 64, lights: 0, stop_signs: 0}
-  network: {width: 48, heads: 4, encoder_layers: 1, decoder_layers: 1, modes: 6}
+  view: {step: 0.5, history: 1, horizon: 8, agents: 10, lane_points: 64, lights: 0, stop_signs: 0}  # merges have none
+  network: {width: 48, heads: 4, encoder_layers: 1, decoder_layers: 1, modes: 6, control_neighbours: 0}
   planner: {horizon: 8, samples: 2}
   optimizer: {learning_rate: 3.0e-3}
   trained_agents: 4

@@ -24,6 +24,8 @@ sizes:
   paper:
     model:
       view: {agents: 64}
-      network: {width: 128, map_neighbours: 50}
+      network: {width: 128, modes: 8, map_neighbours: 50, sd_floor: 0.01}
+      ego_share: 0.5
+      trained_agents: null
       optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1}
     trainer: {max_steps: 104000, val_check_interval: 10000}

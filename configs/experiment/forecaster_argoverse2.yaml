@@ -13,4 +13,4 @@ sizes:
   paper:
     model:
       view: {agents: 64, lane_points: 512, spacing: 3.0}
-      network: {map_neighbours: 50}
+      network: {map_neighbours: 50, lead: 0.0}

@@ -3,8 +3,8 @@
 extends: forecaster_argoverse1
 
 model:
-  view: {history: 10, lane_points: 128}
-  network: {map_neighbours: 12, lead: 1.0, sd_floor: 0.05}
+  view: {history: 10, lane_points: 128, lights: 4, stop_signs: 4}
+  network: {map_neighbours: 10, control_neighbours: 2, lead: 1.0, sd_floor: 0.05}
 
 data: {other_egos: 0.0, mirror: 0.0}
 
@@ -14,5 +14,5 @@ sizes:
   smoke:
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
-    model: {network: {map_neighbours: 50}}
+    model: {network: {map_neighbours: 50, control_neighbours: 4, lead: 0.0, sd_floor: 0.01}}
     trainer: {max_steps: 104000, val_check_interval: 10000}

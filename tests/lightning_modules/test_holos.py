@@ -68,7 +68,7 @@ def test_a_run_outlives_its_forecaster(quick, trained, runs):
 
 
 @pytest.mark.parametrize(
-    ("key", "theirs", "ours"), [("network.modes", 3, 4), ("view.step", 0.5, 0.2), ("view.route_points", 16, 0)]
+    ("key", "theirs", "ours"), [("network.modes", 3, 4), ("view.step", 0.5, 0.2), ("view.history", 1, 2)]
 )
 def test_a_forecaster_that_does_not_fit_is_refused_by_name(holos, trained, cli, key, theirs, ours, tmp_path):
     message = cli.refuses("train", "holos", *holos, f"model.{key}={ours}")

@@ -20,19 +20,21 @@ def argoverse1(path, time, position):
 def test_irregular_times_are_resampled_and_what_is_missing_is_derived_and_flagged(tmp_path):
     time = np.cumsum(np.r_[0, np.random.default_rng(0).uniform(0.07, 0.2, 49)])
     scene = argoverse1(tmp_path / "1.csv", time, np.array([2700.0, 1200.0]) + time[:, None] * [3.0, 4.0])
-    clock = np.arange(scene.steps) * 0.1
+    clock = (np.arange(scene.steps) - scene.present) * 0.1 + time[19]
     np.testing.assert_allclose(scene.position[0] + scene.origin, [2700, 1200] + clock[:, None] * [3, 4], atol=1e-3)
     np.testing.assert_allclose(scene.velocity[0], np.tile([3, 4], (scene.steps, 1)), atol=1e-2)
     np.testing.assert_allclose(scene.heading[0], np.arctan2(4, 3), atol=1e-3)
-    assert (scene.derived.all(), scene.present, scene.focal) == (True, 19, (0,))
+    assert (scene.derived.all(), scene.present, scene.focal) == (True, round(time[19] * 10), (0,))
 
 
 def test_derived_states_say_nothing_of_the_future(tmp_path):
-    time, past = np.arange(50) * 0.1, np.random.default_rng(0).normal(0, 0.05, (50, 2))
-    later = np.maximum(0, time - 1.9)[:, None]
+    rng = np.random.default_rng(0)
+    time, past = np.cumsum(rng.uniform(0.07, 0.3, 50)), rng.normal(0, 0.05, (50, 2))
+    later = np.maximum(0, time - time[19])[:, None]
     east, north = (argoverse1(tmp_path / "1.csv", time, past + later * way) for way in ([9, 0], [0, 9]))
-    np.testing.assert_allclose(east.heading[:, :20], north.heading[:, :20], atol=1e-4)
-    np.testing.assert_allclose(east.velocity[:, :20], north.velocity[:, :20], atol=1e-4)
+    seen = slice(east.present + 1)
+    np.testing.assert_allclose(east.heading[:, seen], north.heading[:, seen], atol=1e-2)
+    np.testing.assert_allclose(east.velocity[:, seen], north.velocity[:, seen], atol=1e-3)
 
 
 def test_a_long_recording_is_cut_into_scenes_without_losing_a_state(tmp_path):

@@ -30,6 +30,11 @@ from foreroad.runs.schema import instantiate
         ),
         ("seed=${nothing}", "seed: "),
         ("trainer.accelerator=abacus", "trainer: "),
+        ("checkpoint.monitor=val/minade", "did you mean 'val/min_ade'?"),
+        ("data.view.step=0.1", "data.view.step is 0.1, and model.view.step is 0.5"),
+        ("model.view.lights=4", "would go unseen"),
+        ("model.planner.rollout=replay", "logged future"),
+        ("trainer.val_check_interval=0", "trainer.val_check_interval must be"),
         ("seed", "not of the form key=value"),
     ],
 )

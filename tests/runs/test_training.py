@@ -137,11 +137,23 @@ def test_r9_a_scenario_with_punctuation_is_logged_and_a_closed_loop_score_choose
     driving = ["callbacks.closed_loop.suite=odd", "checkpoint.monitor=closed_loop/success_rate", "checkpoint.mode=max"]
     folder = train("forecaster", [*quick[:-1], *driving], runs / "run")
     client, run = mlflow_run(folder)
-    assert run.data.metrics["closed_loop/left turn_ 4-way/success_rate"] == folder.read()["best"]["best"] == 1
+    assert run.data.metrics["closed_loop/left turn_ 4-way/success_rate"] == folder.read()["best"]["value"] == 1
     assert [one.path for one in client.list_artifacts(run.info.run_id, "videos")] == [
         "videos/step-0000010.mp4",
         "videos/step-0000020.mp4",
     ]
+
+
+def test_a_best_checkpoint_from_other_validation_is_set_aside(runs, quick):
+    folder = train("forecaster", quick, runs / "run")
+    resume(folder.path, ["trainer.max_steps=22", "checkpoint.monitor=null"])
+    assert sorted(path.name for path in folder.last.parent.iterdir()) == ["best-until-step-20.ckpt", "last.ckpt"]
+
+
+def test_a_run_that_lost_its_last_checkpoint_is_not_trained_over(trained, runs, cli):
+    shutil.copytree(trained, runs / "run")
+    (runs / "run/checkpoints/last.ckpt").unlink()
+    assert "last.ckpt: is missing" in cli.refuses("resume", runs / "run", "trainer.max_steps=30")
 
 
 def test_a_moved_run_resumes_in_its_new_store_with_its_whole_curve(trained, runs):

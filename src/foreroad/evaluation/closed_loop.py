@@ -15,6 +15,10 @@ ENDINGS = {
     "static": (Outcome.STATIC, Outcome.TIMEOUT),
     "crash": (Outcome.COLLISION, Outcome.OFF_ROAD),
 }
+FIGURES = (  # those from `score` on only in some suites
+    *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
+    *("infraction_penalty", "red_lights", "stop_signs", "comfort", "at_fault_collision_rate", "other_collision_rate"),
+)
 Z_95 = 1.959964
 
 

@@ -61,7 +61,9 @@ def cut_scenes(recording: Recording, seconds: float = SCENE_SECONDS) -> Iterator
     """Resample to DT and cut into equal scenes of at most `seconds`. Of repeated states, the first is kept."""
     rows = recording.rows.drop_duplicates(["track", "time"]).sort_values(["track", "time"], kind="stable")
     # Epoch times carry rounding noise, which would otherwise decide what lies on the clock.
-    time = (rows["time"] - rows["time"].min()).to_numpy().round(5)
+    # The clock passes through the source's present, so that no state up to it is interpolated from a later one.
+    start = rows["time"].min() + (recording.present or 0.0) - round((recording.present or 0.0) / DT) * DT
+    time = (rows["time"] - start).to_numpy().round(5)
     values = rows[STATE_COLUMNS].to_numpy(np.float64, copy=True)
     origin = recording.map.origin if recording.map.road.lanes else tuple(np.median(values[:, :2], axis=0).round())
     values[:, :2] -= origin
@@ -102,7 +104,7 @@ def _resample(name: str, kind: Kind, time: Float[ndarray, " row"], values: Float
     size = np.array(TYPICAL_SIZE[kind]) if derived[2] else np.median(values[(values[:, 5:] > 0).all(1), 5:], axis=0)
     all_steps, all_states = [], []
     for run in np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) > LONGEST_GAP) + 1):
-        steps = np.arange(round(time[run[0]] / DT), round(time[run[-1]] / DT) + 1)
+        steps = np.arange(max(0, round(time[run[0]] / DT)), round(time[run[-1]] / DT) + 1)
         known = values[run, :5]
         known[:, 2] = np.unwrap(known[:, 2])
         states = np.stack([np.interp(steps * DT, time[run], column) for column in known.T], axis=-1)

@@ -36,7 +36,7 @@ KINDS = {
     Kind.PEDESTRIAN: ("pedestrian", "pedestrian_bicycle"),
     Kind.UNKNOWN: ("unknown", "other"),
 }
-ARGOVERSE1_PRESENT, ARGOVERSE1_ROWS = 1.9, 50
+ARGOVERSE1_SEEN, ARGOVERSE1_ROWS = 20, 50
 VEHICLE_FILE, PEDESTRIAN_FILE = "vehicle_tracks_", "pedestrian_tracks_"
 
 
@@ -106,7 +106,7 @@ def _argoverse1(
     focal, ego = rows["track"][role == "AGENT"], rows["track"][role == "AV"]
     if focal.nunique() != 1:
         raise InputError(f"an Argoverse 1 sequence has one AGENT track, and this has {focal.nunique()}")
-    if len(focal) not in (20, ARGOVERSE1_ROWS):  # the test split stops at the present
+    if len(focal) not in (ARGOVERSE1_SEEN, ARGOVERSE1_ROWS):  # the test split stops at the present
         raise InputError(f"its AGENT has {len(focal)} rows, and Argoverse 1 has 50, or 20 for testing; is it cut off?")
     # The splits reuse file names, so the id also says when and where the sequence starts.
     start = f"{table.text('city_name').iloc[0].upper()} {rows['time'].min():.2f}"
@@ -117,6 +117,6 @@ def _argoverse1(
         map=road_map or PlacedMap(),
         ego=ego.iloc[0] if len(ego) else None,
         focal=(focal.iloc[0],),
-        present=ARGOVERSE1_PRESENT,
+        present=np.unique(rows["time"][role == "AGENT"])[ARGOVERSE1_SEEN - 1] - rows["time"].min(),
         warnings=tuple(warnings),
     )

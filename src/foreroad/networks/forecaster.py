@@ -32,7 +32,7 @@ class ForecasterSettings:
     agent_neighbours: int = 8  # the agent itself included
     map_neighbours: int = 8
     route_neighbours: int = 6  # how many of the ego's map neighbours are route points
-    control_neighbours: int = 0  # lights and stop signs
+    control_neighbours: int = 2  # lights and stop signs
     lead: float = 0.5  # s; map neighbours are those nearest to where the agent will be by then
     sd_floor: float = 0.01
 
@@ -72,6 +72,10 @@ class Forecast(NamedTuple):
 class Forecaster(nn.Module):
     def __init__(self, view: View, settings: ForecasterSettings) -> None:
         super().__init__()
+        if (view.lights or view.stop_signs) and not settings.control_neighbours:
+            raise InputError("network.control_neighbours is 0, so the view's lights and stop signs would go unseen")
+        if view.route_points and not settings.route_neighbours:
+            raise InputError("network.route_neighbours is 0, so the view's route would go unseen")
         self.view, self.settings = view, settings
         width = settings.width
         block = (width, settings.heads, settings.expansion, settings.dropout, settings.activation)

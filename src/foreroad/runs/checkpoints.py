@@ -87,6 +87,8 @@ class RunCheckpoints(Checkpoint):
     def __init__(self, folder: RunFolder, settings: CheckpointSettings) -> None:
         self.folder, self.settings = folder, settings
         self.best: float | None = None
+        self.judged_by = ""  # all that scores depend on, besides the model
+        self._outdated = False
 
     def save_last(self, trainer: Trainer) -> None:
         trainer.save_checkpoint(self.folder.last, weights_only=False)
@@ -114,12 +116,18 @@ class RunCheckpoints(Checkpoint):
         if monitor is not None and monitor not in trainer.callback_metrics:
             raise InputError(f"checkpoint.monitor: {unknown('metric', monitor, trainer.callback_metrics)}")
 
+    def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        if self._outdated and self.folder.best.exists() and trainer.is_global_zero:
+            kept = self.folder.best.with_name(f"best-until-step-{trainer.global_step}.ckpt")
+            self.folder.best.replace(kept)
+            warn(f"validation has changed, so earlier scores do not compare; the best so far is kept as {kept.name}")
+
     def state_dict(self) -> dict[str, Any]:
-        return {"monitor": self.settings.monitor, "mode": self.settings.mode, "best": self.best}
+        return {"best": self.best, "judged_by": self.judged_by}
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        if (state_dict["monitor"], state_dict["mode"]) == (self.settings.monitor, self.settings.mode):
-            self.best = state_dict["best"]
+        self._outdated = state_dict["judged_by"] != self.judged_by
+        self.best = None if self._outdated else state_dict["best"]
 
 
 def checkpoint_of(run: Path) -> Path:

@@ -96,7 +96,7 @@ def evaluate(
         folder = RunFolder.holding(Path(subject))
         config = resolve(read_yaml(folder.config)) if folder else {}
         if forecasts or (
-            not drives and folder is not None and not config["model"].get("view", {}).get("route_points", 1)
+            not drives and folder is not None and not config.get("model", {}).get("view", {}).get("route_points", 1)
         ):
             return _forecast(module, settings.data, folder, config, picture)
         suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
@@ -161,7 +161,7 @@ def _forecast(
     from foreroad.evaluation.open_loop import draw_forecasts, evaluate_forecasts
 
     def shards(key: str) -> Shards:
-        path = getattr(logs, key) or (folder and (config["data"].get(key) or folder.path / "data" / key))
+        path = getattr(logs, key) or (folder and (config.get("data", {}).get(key) or folder.path / "data" / key))
         with naming(f"data.{key}"):
             if not path:
                 raise InputError("is required")

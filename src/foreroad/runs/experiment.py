@@ -1,5 +1,6 @@
 """The sections of an experiment, checked before any work."""
 
+import json
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any
@@ -70,9 +71,14 @@ def check_experiment(config: Config, files: bool = True) -> Experiment:
             check(section, f"callbacks.{name}")
     for name in experiment.trainer.keys() & OURS.keys():
         raise InputError(f"trainer.{name} is set by Foreroad; use {OURS[name]}")
-    steps = arguments(Trainer, experiment.trainer, "trainer").get("max_steps") or 0
-    if steps < 1:
-        raise InputError("trainer.max_steps must be above zero: the data stream has no epochs")
+    trainer = {"max_steps": 0} | arguments(Trainer, experiment.trainer, "trainer")
+    for name in ("max_steps", "val_check_interval", "accumulate_grad_batches", "log_every_n_steps"):
+        if isinstance(trainer.get(name), int | float) and (trainer[name] < 1 or trainer[name] % 1):
+            raise InputError(f"trainer.{name} must be a whole number above zero, as the data stream has no epochs")
+    if str(trainer.get("precision")).startswith("64") or str(trainer.get("precision")).endswith("16-true"):
+        raise InputError("trainer.precision must be 32 or a mixed one: geometry is kept in float32")
+    if not experiment.name.strip():
+        raise InputError("name must not be blank")
     for key in SPLITS.keys() & experiment.data.keys():
         if experiment.data[key] is not None and files:
             with naming(f"data.{key}"):
@@ -86,6 +92,15 @@ def data_section(experiment: Experiment, folder: RunFolder) -> dict[str, Any]:
     """`data`, with the run's own generated logs where none were given."""
     own = {key: str(folder.path / "data" / key) for key in SPLITS if experiment.data.get(key, "") is None}
     return experiment.data | own
+
+
+def judged_by(experiment: Experiment, folder: RunFolder) -> str:
+    """What the monitored score depends on, besides the model."""
+    monitor, val = experiment.checkpoint.monitor or "", data_section(experiment, folder).get("val")
+    driving = experiment.callbacks.get("closed_loop") if monitor.startswith("closed_loop/") else None
+    return json.dumps(
+        [monitor, experiment.checkpoint.mode, driving or (val and Shards(str(val)).fingerprint)], sort_keys=True
+    )
 
 
 def generate_once(settings: Generate, key: str, out: Path, seed: int = 0) -> None:

@@ -52,10 +52,18 @@ class RunFolder:
     def logged(self) -> list[dict[str, Any]]:
         """The rows of `metrics.jsonl`: `step`, `time` and `metrics`. A line that a kill cut short does not count."""
         lines = self.metrics.read_text().split("\n")[:-1] if self.metrics.exists() else []
-        try:
-            return [json.loads(line) for line in lines]
-        except json.JSONDecodeError as error:
-            raise InputError(f"{self.metrics}: is damaged ({error.msg} in {error.doc[:60]!r})") from None
+        rows = []
+        for number, line in enumerate(lines, 1):
+            try:
+                rows.append(
+                    {
+                        key: kind(json.loads(line)[key])
+                        for key, kind in (("step", int), ("time", int), ("metrics", dict))
+                    }
+                )
+            except (ValueError, KeyError, TypeError):
+                raise InputError(f"{self.metrics}: line {number} is damaged: {line[:60]!r}") from None
+        return rows
 
     def summary(self) -> dict[str, Any]:
         record = {key: value for key, value in self.read().items() if key != "format"}

@@ -31,6 +31,8 @@ class OptimizerSettings:
     def __post_init__(self) -> None:
         require_positive(self, "learning_rate")
         require_positive(self, "weight_decay", "warmup_steps", or_zero=True)
+        if self.decay_steps is not None:
+            require_positive(self, "decay_steps")
 
 
 @contextmanager
@@ -61,6 +63,7 @@ class Method(LightningModule, ABC):
     """A subclass passes all of its constructor's arguments up by name, so that a checkpoint can rebuild it."""
 
     policies: ClassVar[tuple[str, ...]] = ()  # the names that `policy` takes, the default first
+    scores: ClassVar[tuple[str, ...]] = ()  # what validation logs, so that a misspelt monitor is refused early
     architecture: ClassVar[tuple[str, ...]] = ()  # the arguments that a resumed run may not change
 
     def __init__(self, optimizer: OptimizerSettings, **arguments: Any) -> None:

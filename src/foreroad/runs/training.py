@@ -15,15 +15,23 @@ from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer
 
 from foreroad.console import say
-from foreroad.errors import InputError, naming
+from foreroad.errors import InputError, naming, unknown
 from foreroad.files import locked, replacing
 from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, load, read_checkpoint
 from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, read_yaml, resolve
-from foreroad.runs.experiment import SPLITS, Experiment, absolute_data, check_experiment, data_section, generate_missing
+from foreroad.runs.experiment import (
+    SPLITS,
+    Experiment,
+    absolute_data,
+    check_experiment,
+    data_section,
+    generate_missing,
+    judged_by,
+)
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import Method, torch_threads
-from foreroad.runs.schema import TARGET, arguments, check, differences, instantiate
-from foreroad.runs.tracking import RunLogger
+from foreroad.runs.schema import TARGET, arguments, check, differences, instantiate, plain
+from foreroad.runs.tracking import RunLogger, open_store
 
 RUNS = Path("runs")
 CHILD_RUN = "FOREROAD_RUN"  # tells the ranks that Lightning starts which folder rank 0 has prepared
@@ -43,9 +51,11 @@ def train(experiment: str, overrides: Sequence[str] = (), out: Path | None = Non
             raise InputError(
                 f"already holds a run; continue it with `foreroad resume {folder.path}`, or choose another --out"
             )
-        folder.path.mkdir(parents=True, exist_ok=True)
-        if any(folder.path.iterdir()):
+        if folder.path.exists() and any(folder.path.iterdir()):
             raise InputError("is not empty, and is never overwritten; choose another --out")
+    open_store(folder.home)
+    with naming(folder.path):
+        folder.path.mkdir(parents=True, exist_ok=True)
     with locked(folder.path / ".lock"):
         _write_config(folder, config)
         folder.update(experiment=session.experiment.name, status="created", changes=[])
@@ -63,6 +73,11 @@ def resume(run: Path, overrides: Sequence[str] = ()) -> RunFolder | None:
         before = read_yaml(folder.config)
         config = absolute_data(merge(before, parse_overrides(overrides)))
         session, changes = _Session(config, folder), differences(resolve(before), resolve(config))
+        if not folder.last.exists() and (
+            "step" in record
+            or any(row["step"] >= session.experiment.checkpoint.every_n_steps for row in folder.logged())
+        ):
+            raise InputError(f"{folder.last}: is missing, and starting again would overwrite what the run has learned")
         checkpoint = read_checkpoint(folder.last) if folder.last.exists() else None
         _refuse_another_run(session.module, checkpoint, changes)
         step = checkpoint["global_step"] if checkpoint else 0
@@ -146,6 +161,7 @@ class _Session:
         for name, callback in zip(sections, callbacks, strict=True):
             with naming(f"callbacks.{name}"):
                 getattr(callback, "check", lambda module: None)(self.module)
+        self._check_fit(callbacks)
         try:
             self.trainer = Trainer(
                 **arguments(Trainer, self.experiment.trainer, "trainer", build=True),
@@ -156,6 +172,19 @@ class _Session:
             )
         except (MisconfigurationException, ValueError, TypeError) as error:
             raise InputError(f"trainer: {error}") from None
+
+    def _check_fit(self, callbacks: list[Any]) -> None:
+        """That the sections agree with each other."""
+        views = [plain(getattr(part, "view", None)) for part in (self.module, self.data)]
+        for key, (ours, theirs) in differences(*views).items() if all(views) else ():
+            raise InputError(
+                f"data.view.{key} is {theirs}, and model.view.{key} is {ours}; set the model's, which the data follows"
+            )
+        monitor = self.experiment.checkpoint.monitor or ""
+        known = [name for part in (self.module, *callbacks) for name in getattr(part, "scores", ())]
+        ours = monitor.startswith("closed_loop/") or (monitor.startswith("val/") and self.module.scores)
+        if ours and monitor.count("/") == 1 and monitor not in known:
+            raise InputError(f"checkpoint.monitor: {unknown('metric', monitor, known)}")
 
     def _build_on(self, run: Path) -> None:
         with naming("forecaster"):
@@ -192,10 +221,14 @@ class _Session:
                 stack.callback(os.environ.pop, CHILD_RUN)
                 parameters = sum(parameter.numel() for parameter in self.module.parameters() if parameter.requires_grad)
                 say(f"training {parameters:,} parameters to step {trainer.max_steps} in {folder.path}")
+            self.checkpoints.judged_by = judged_by(self.experiment, folder)
             torch.manual_seed(self.experiment.seed)
             trainer.fit(self.module, datamodule=self.data, ckpt_path=folder.last if folder.last.exists() else None)
             if leads:
-                folder.update(step=trainer.global_step, best=self.checkpoints.state_dict())
+                folder.update(
+                    step=trainer.global_step,
+                    best={"monitor": self.experiment.checkpoint.monitor, "value": self.checkpoints.best},
+                )
                 self.logger.finish(complete=trainer.global_step >= trainer.max_steps)
 
 
