@@ -28,6 +28,7 @@ from .stream import loader, scenes_of_batch
 
 LABEL_VERSION = 1  # of how states are drawn and labelled; part of the cache's key
 BATCHES_PER_FILE = 4
+KEPT_BYTES = 256 << 20  # of cut windows that each loader keeps for later passes
 
 
 class LabelledDataModule(SceneDataModule):
@@ -108,8 +109,12 @@ def _read(path: Path) -> ndarray | None:
 class _Pool:
     def __init__(self, stream: TrainingStream, labels: Float[ndarray, "batch window mode sample"]) -> None:
         self.stream, self.labels = stream, labels
+        self.kept: dict[int, Windows[ndarray]] = {}
 
     def batches(self, numbers: Iterator[int]) -> Iterator[tuple[Windows[ndarray], ndarray]]:
         for number in numbers:
             (batch,) = scenes_of_batch(self.stream.seed, number, 1, len(self.labels))
-            yield self.stream.batch(batch), self.labels[batch]
+            windows = self.kept.get(batch) or self.stream.batch(batch)
+            if (len(self.kept) + 1) * sum(rows.nbytes for rows in (*windows.seen, windows.future)) <= KEPT_BYTES:
+                self.kept[batch] = windows
+            yield windows, self.labels[batch]

@@ -45,10 +45,21 @@ class HolosModule(Method):
         optimizer: OptimizerSettings = OptimizerSettings(),
         temperature: float = 1.0,
         cloning: float = 0.0,
+        covering: float = 0.0,
         runtime: Runtime = "onnx",
     ) -> None:
-        """`view` and `network` are the forecaster's, `planner` makes the labels, and `cloning` is the thesis's alpha."""
-        own = {"selector": selector, "temperature": temperature, "cloning": cloning, "runtime": runtime}
+        """`view` and `network` are the forecaster's, `planner` makes the labels, and `cloning` is the thesis's alpha.
+
+        `covering` weighs the forward KL to the same target. The reverse KL has almost no gradient for a skill that the
+        policy has come to avoid, however good it is in this state.
+        """
+        own = {
+            "selector": selector,
+            "temperature": temperature,
+            "cloning": cloning,
+            "covering": covering,
+            "runtime": runtime,
+        }
         super().__init__(optimizer, view=view, network=network, planner=planner, **own)
         self.view, self.planner, self.temperature, self.cloning, self.runtime = (
             view,
@@ -57,8 +68,9 @@ class HolosModule(Method):
             cloning,
             runtime,
         )
+        self.covering = covering
         require_positive(self, "temperature")
-        require_positive(self, "cloning", or_zero=True)
+        require_positive(self, "cloning", "covering", or_zero=True)
         check_horizon(planner, view.horizon)
         self.selector = SkillSelector(Forecaster(view, network), selector)
         self.register_buffer("adopted", torch.tensor(False))
@@ -97,14 +109,15 @@ class HolosModule(Method):
 
     def training_step(self, batch: tuple[Windows[Tensor], Tensor], batch_idx: int) -> Tensor:
         windows, returns = batch
-        skills, logits = self.selector.select(windows.seen)
-        values = returns.mean(-1)
-        logs = {"reverse_kl": skill_selection(logits, returns, self.temperature)}
+        frozen = self.selector.frozen(windows.seen)
+        logits, values = self.selector.logits(frozen), returns.mean(-1)
+        reverse, forward = skill_selection(logits, returns, self.temperature)
+        logs = {"reverse_kl": reverse, "forward_kl": forward}
         logs["regret"] = (values.amax(-1) - values.gather(1, logits.argmax(-1, keepdim=True))[:, 0]).mean()
-        loss = logs["reverse_kl"]
+        loss = reverse + self.covering * forward
         if self.cloning:
             logs["cloning"] = behaviour_cloning(
-                logits, match(skills, windows.seen.agents[:, :1], windows.future[:, :1])
+                logits, match(frozen.skills, windows.seen.agents[:, :1], windows.future[:, :1])
             )
             loss = loss + self.cloning * logs["cloning"]
         self.log_training({"loss": loss, **logs})

@@ -4,20 +4,24 @@ pretrain: forecaster
 
 model:
   _target_: foreroad.lightning_modules.HolosModule
-  selector: {layers: 2}
+  # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search,
+  # and under the planner's collision weight of 20 it waits too long.
+  planner: {samples: 1, reward: {collision: 8.0}}
   optimizer: {learning_rate: 3.0e-3}
   cloning: 0.0
+  covering: 0.5
+  temperature: 0.5
 
 data:
   _target_: foreroad.datamodules.LabelledDataModule
-  states: 12800
+  states: 32000
 
 callbacks:
   closed_loop: {episodes: 100}
 
 checkpoint: {monitor: closed_loop/success_rate, mode: max}
 
-trainer: {max_steps: 2000, val_check_interval: 1000}
+trainer: {max_steps: 4000, val_check_interval: 4000}
 
 sizes:
   smoke:
@@ -26,8 +30,10 @@ sizes:
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
     model:
-      planner: {redraw: true}
-      selector: {layers: 4}
+      planner: {samples: 8, redraw: true, reward: {collision: 20.0}}
+      selector: {layers: 4, encounters: false}
       optimizer: {learning_rate: 2.0e-4}
+      covering: 0.0
+      temperature: 1.0
     data: {states: 100000}
     trainer: {max_steps: 20000, val_check_interval: 2000}

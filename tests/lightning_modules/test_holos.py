@@ -11,11 +11,17 @@ from tests.builders import weights
 
 
 def test_the_loss_equals_a_value_worked_by_hand():
-    """Mean returns of 0 and ln 3 make the expert (1/4, 3/4). The policy is (1/2, 1/2): KL = ln 2 / 2 + ln(2/3) / 2."""
-    returns = torch.tensor([[[-1.0, 1.0], [0.0, 2 * math.log(3)]]])
-    assert skill_selection(torch.zeros(1, 2), returns).item() == pytest.approx(0.143841, abs=1e-6)
-    assert skill_selection(torch.zeros(1, 2), 2 * returns, temperature=2.0).item() == pytest.approx(0.143841, abs=1e-6)
-    assert skill_selection(torch.tensor([[1.0, 3.0]]).log(), returns).item() == pytest.approx(0, abs=1e-6)
+    """Mean returns of 0 and ln 3 make the expert (1/4, 3/4), and the policy is (1/2, 1/2).
+
+    Reverse: ln 2 / 2 + ln(2/3) / 2 = 0.143841. Forward: ln(1/2) / 4 + 3 ln(3/2) / 4 = 0.130812.
+    """
+    returns, by_hand = (
+        torch.tensor([[[-1.0, 1.0], [0.0, 2 * math.log(3)]]]),
+        pytest.approx((0.143841, 0.130812), abs=1e-6),
+    )
+    assert tuple(map(float, skill_selection(torch.zeros(1, 2), returns))) == by_hand
+    assert tuple(map(float, skill_selection(torch.zeros(1, 2), 2 * returns, temperature=2.0))) == by_hand
+    assert float(skill_selection(torch.tensor([[1.0, 3.0]]).log(), returns)[0]) == pytest.approx(0, abs=1e-6)
 
 
 def test_cloning_is_the_cross_entropy_to_the_logged_mode_where_there_is_a_log():

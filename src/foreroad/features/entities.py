@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from foreroad.errors import InputError, require_positive
-from foreroad.scene.geometry import direction, headings, norm, resample, wrap
+from foreroad.scene.geometry import headings, norm, resample, wrap
 from foreroad.scene.road_map import DEFAULT_SPEED_LIMIT, LaneKind, Light, RoadMap
 from foreroad.scene.scene import Scene
 
@@ -144,7 +144,7 @@ def _nearest(
     """No more slots than the fullest window needs, and at least one, since exports take no empty axis."""
     slots = max(1, min(cap, (distance <= radius).sum(1).max()))
     order = distance.argsort(axis=1, kind="stable")[:, :slots]
-    return order, np.take_along_axis(distance, order, axis=1) <= radius
+    return order, distance[np.arange(len(order))[:, None], order] <= radius
 
 
 def _near_rows(
@@ -187,17 +187,21 @@ def _map_tables(road: RoadMap, spacing: float) -> tuple[ndarray, ndarray, ndarra
     return table[:, :-1].copy(), table[:, -1], boxes[0], boxes[1]
 
 
+@lru_cache(maxsize=64)
+def _route_table(route: bytes, spacing: float) -> Float[ndarray, "point 6"]:
+    line = resample(np.frombuffer(route, np.float32).reshape(-1, 4), spacing)
+    return np.column_stack([line[:, :2], headings(line), line[:, 2:], np.ones(len(line))]).astype(np.float32)
+
+
 def _route_ahead(
     route: Float[ndarray, "point 4"] | None, view: View, pose: Float[ndarray, "window 3"]
 ) -> Float[ndarray, "window slot 6"]:
     """Points fixed on the route, not measured from the ego, so that they look the same after an imagined move."""
     if route is None or not view.route_points:
         return np.zeros((len(pose), 1, len(COLUMNS["route"])), np.float32)
-    line = resample(route, view.spacing)
-    heading = headings(line)
-    table = np.column_stack([line[:, :2], heading, line[:, 2:], np.ones(len(line))]).astype(np.float32)
-    opposed = direction(pose[:, 2]) @ direction(heading).T < 0
-    nearest = (norm(table[:, :2] - pose[:, None, :2]) + 10.0 * opposed).argmin(1)
+    table = _route_table(route.tobytes(), view.spacing)
+    opposed = np.cos(pose[:, 2:] - table[:, 2]) < 0
+    nearest = (np.hypot(table[:, 0] - pose[:, :1], table[:, 1] - pose[:, 1:2]) + 10.0 * opposed).argmin(1)
     index = np.maximum(nearest - 1, 0)[:, None] + np.arange(view.route_points)
     rows = table[np.minimum(index, len(table) - 1)]
     rows[..., -1] = index < len(table)
