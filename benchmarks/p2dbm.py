@@ -1,7 +1,7 @@
 """Time for one P2DBM decision on one core, beside a plain implementation of its equations. Ends with one JSON line.
 
 The network is untrained, which changes no timing. The ego drives clear of the traffic, so that no rollout ends early
-and the planner gains nothing from dropping finished ones. Each case runs in a process of its own, for its peak memory.
+and the planner gains nothing from dropping finished ones; at the last step, none of it is within the ego's reach. Each case runs in a process of its own, for its peak memory.
 """
 
 import json
@@ -51,7 +51,7 @@ def peak_gb() -> float:
     return round(resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9, 2)
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def decision(size: str, vehicles: int, rounds: int) -> dict[str, float]:
     module, seen = build(size, vehicles)
     model = WorldModel(module.forecaster, module.planner, "onnx")
@@ -59,7 +59,7 @@ def decision(size: str, vehicles: int, rounds: int) -> dict[str, float]:
     return {"seconds": round(taken, 3), "peak_gb": peak_gb()}
 
 
-@torch.inference_mode()
+@torch.no_grad()
 def beside_plain(rounds: int) -> dict[str, float]:
     module, seen = build("paper", 20)
     settings, plain = module.planner, with_keys_and_values(module.forecaster)

@@ -21,7 +21,7 @@ class Scripted:
     def __init__(self, yields=1.0):
         self.yields = yields
 
-    def advance(self, agents, scenes, modes):
+    def advance(self, agents, scenes, modes, wanted=None):
         state = agents[:, :, -1, :4].clone()
         ego, other = state[:, 0], state[:, 1]
         other[:, 3] = torch.where((modes[:, 1] == 0) & (ego[:, 1] > -3) & (ego[:, 0] > other[:, 0]), 0.0, 8.0)

@@ -56,21 +56,24 @@ class SelfAttention(nn.Module):
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
         self.heads = heads
-        self.query, self.key_value, self.out = (
-            nn.Linear(width, width),
-            nn.Linear(width, 2 * width),
-            nn.Linear(width, width),
-        )
+        self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
 
     def forward(
         self, queries: Float[Tensor, "agent query width"], tokens: Float[Tensor, "agent token width"]
     ) -> Float[Tensor, "agent query width"]:
-        query = rearrange(self.query(queries), "agent query (head part) -> agent head query part", head=self.heads)
-        pair = rearrange(
-            self.key_value(tokens), "agent token (two head part) -> two agent head token part", two=2, head=self.heads
+        query, key, value = (
+            rearrange(
+                layer(rows.flatten(0, 1)),
+                "(agent row) (head part) -> agent head row part",
+                row=rows.shape[1],
+                head=self.heads,
+            )
+            for layer, rows in ((self.query, queries), (self.key, tokens), (self.value, tokens))
         )
-        mixed = nn.functional.scaled_dot_product_attention(query, pair[0], pair[1])
-        return self.out(rearrange(mixed, "agent head query part -> agent query (head part)"))
+        mixed = nn.functional.scaled_dot_product_attention(query, key, value)
+        return self.out(
+            mixed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(-1, queries.shape[2])
+        ).view_as(queries)
 
 
 class Block(nn.Module):
@@ -110,4 +113,5 @@ class Block(nn.Module):
         else:
             normed = self.self_norm(tokens)
             tokens = kept(tokens) + self.dropout(self.self_attention(kept(normed), normed))
-        return tokens + self.dropout(self.feed_forward(tokens))
+        # On two axes, a runtime adds a layer's bias inside its matrix product.
+        return tokens + self.dropout(self.feed_forward(tokens.flatten(0, 1))).view_as(tokens)

@@ -133,11 +133,14 @@ class Forecaster(nn.Module):
         )
         x, y, heading, present = seen.unbind(-1)
         # The squashed copies resolve the decimetres that matter close by, which a width of 48 is slow to find alone.
-        relative = [x / 10, y / 10, heading.sin(), heading.cos(), x / (2 + x.abs() / 2), y / (1 + y.abs() / 2)]
-        embedded = self.embed_pose(torch.stack(relative, dim=-1))
-        bias = torch.where(present > 0.5, 0.0, -1e4)[:, None].to(embedded.dtype)  # finite, so no row can become NaN
-        to_agents, to_context = embedded.split([near_agents.shape[1], near_context.shape[1]], dim=1)
+        squashed = x / (2 + x.abs() / 2), y / (1 + y.abs() / 2)
+        relative = torch.stack([x / 10, y / 10, heading.sin(), heading.cos(), *squashed], dim=-1)
+        to_agents, to_context = (
+            self.embed_pose(part.flatten(0, 1)).unflatten(0, part.shape[:2])
+            for part in (relative[:, : near_agents.shape[1]].clone(), relative[:, near_agents.shape[1] :].clone())
+        )
         to_context = to_context + _rows(context.features.flatten(0, 1), near_context)
+        bias = torch.where(present > 0.5, 0.0, -1e4)[:, None].to(to_agents.dtype)  # finite, so no row can become NaN
 
         def neighbours(tokens: Tensor, norm: nn.Module) -> Tensor:
             return torch.cat([_rows(norm(tokens[:, 0]), near_agents) + to_agents, to_context], dim=1)
@@ -178,10 +181,14 @@ class Forecaster(nn.Module):
         encoding: Encoding,
         agents: Float[Tensor, "scene agent time 5"],
         modes: Int[Tensor, "scene agent"] | None = None,
+        role: Int[Tensor, " scene*agent"] | None = None,
     ) -> Forecast:
-        """Every mode, or only the given one for each agent, which leaves a mode axis of one."""
+        """Every mode, or only the given one for each agent, which leaves a mode axis of one.
+
+        `role` is 0 for an ego and 1 for the others; by default the first agent of each scene is its ego.
+        """
         scenes, count = agents.shape[:2]
-        role = (torch.arange(count, device=agents.device) > 0).long().repeat(scenes)
+        role = roles(agents) if role is None else role
         keep = None if modes is None else modes.flatten()
         if keep is not None and not self.settings.mode_attention:
             tokens, keep = (
@@ -203,6 +210,10 @@ class Forecaster(nn.Module):
         steady = speed * (steps * output.new_tensor([self.view.step, 0, 0, 0]) + output.new_tensor([0, 0, 0, 1]))
         sd = self.settings.sd_floor + nn.functional.softplus(spread - 1) * unit * steps
         return Forecast(steady + (moves * unit).cumsum(-2), sd, output[..., 0])
+
+
+def roles(agents: Float[Tensor, "scene agent time 5"]) -> Int[Tensor, " scene*agent"]:
+    return (torch.arange(agents.shape[1], device=agents.device) > 0).long().repeat(agents.shape[0])
 
 
 def _rows(table: Float[Tensor, "row column"], index: Int[Tensor, "agent near"]) -> Float[Tensor, "agent near column"]:

@@ -6,7 +6,7 @@ from typing import Literal, NamedTuple, Protocol
 
 import torch
 from einops import rearrange, reduce, repeat
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from foreroad.errors import InputError, require_positive
@@ -14,6 +14,8 @@ from foreroad.features.entities import Entities
 from foreroad.planning.reward import Reward, collides, driving_reward
 from foreroad.scene.frames import without_padding
 from foreroad.scene.scene import Kind
+
+MOST_ACCELERATION = 12.0  # m/s², beyond any tyre
 
 
 @dataclass(frozen=True)
@@ -54,8 +56,9 @@ class Dynamics(Protocol):
         agents: Float[Tensor, "rollout agent time 5"],
         scenes: Int[Tensor, " rollout"],
         modes: Int[Tensor, "rollout agent"],
+        wanted: Bool[Tensor, "rollout agent"],
     ) -> Float[Tensor, "rollout agent 4"]:
-        """The first step of the given modes."""
+        """The first step of the given modes. That of an agent who is not `wanted` is never read."""
 
 
 class Plan(NamedTuple):
@@ -100,11 +103,14 @@ def imagine(
     fixed = first[scenes[:, None], torch.arange(agents.shape[1], device=device), chosen]
     agents, traits = agents[scenes], seen.traits[scenes]
     is_ego = torch.arange(agents.shape[1], device=device)[:, None] == 0
-    is_unsteered = (traits[..., 3:] >= int(Kind.PEDESTRIAN)) & ~is_ego
+    is_steered = ((traits[..., 3:] < int(Kind.PEDESTRIAN)) & (agents[:, :, -1, 4:] > 0.5)) | is_ego
     alive = torch.ones(len(scenes), dtype=torch.bool, device=device)
     futures, entered, crashes = [], [], []
     for step in range(settings.horizon):
-        now = agents[:, :, -1]
+        now, steered = agents[:, :, -1], is_steered
+        if step and step == settings.horizon - 1 and settings.rollout == "reactive":
+            # Nobody reacts to the last state, so it matters only for those who could touch the ego.
+            steered = steered & _within_reach(now, traits, dt, settings.reward)[..., None]
         if step == 0 or settings.rollout == "open_loop":
             moved = fixed[:, :, step]
         else:
@@ -116,10 +122,11 @@ def imagine(
                 index = choose(probabilities, step, rows)[..., None, None].expand(-1, -1, 1, 4)
                 moved[rows] = options[..., 0, :].gather(2, index)[:, :, 0]
             elif len(rows):
-                moved[rows] = dynamics.advance(agents[rows], scenes[rows], chosen[rows])
+                wanted = steered if settings.rollout == "reactive" else steered & is_ego
+                moved[rows] = dynamics.advance(agents[rows], scenes[rows], chosen[rows], wanted[rows, :, 0])
             if settings.rollout == "nonreactive":
                 moved = torch.where(is_ego, moved, fixed[:, :, step])
-        state = torch.cat([torch.where(is_unsteered, _coast(now, dt), moved), now[..., 4:]], dim=-1)
+        state = torch.cat([torch.where(steered, moved, _coast(now, dt)), now[..., 4:]], dim=-1)
         if settings.rollout == "replay" and logged is not None:
             # Where the log has ended, they coast: vanishing would make every ending look safe.
             log = logged[scenes, :, step]
@@ -148,6 +155,13 @@ def check_horizon(settings: PlannerSettings, predicted: int) -> None:
         raise InputError(
             f"planner.horizon is {settings.horizon}, and rollout={settings.rollout} has only {predicted} steps"
         )
+
+
+def _within_reach(
+    now: Float[Tensor, "rollout agent 5"], traits: Float[Tensor, "rollout agent 4"], dt: float, reward: Reward
+) -> Bool[Tensor, "rollout agent"]:
+    reach = traits[..., :2].norm(dim=-1) / 2 + now[..., 3] * dt + MOST_ACCELERATION * dt**2 / 2
+    return (now[..., :2] - now[:, :1, :2]).norm(dim=-1) <= reach + reach[:, :1] + reward.end_margin + reward.side_margin
 
 
 def _coast(states: Float[Tensor, "... 5"], dt: float) -> Float[Tensor, "... 4"]:

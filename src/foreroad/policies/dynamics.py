@@ -1,14 +1,16 @@
 """The forecaster as the planner's model of the world."""
 
+from collections.abc import Iterator
+
 import numpy as np
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from foreroad.features.entities import Entities
 from foreroad.features.example import example_entities
 from foreroad.networks.embedding import Context
-from foreroad.networks.forecaster import Forecaster
+from foreroad.networks.forecaster import Encoding, Forecaster, roles
 from foreroad.planning.p2dbm import Plan, PlannerSettings, imagine
 from foreroad.policies.onnx_runtime import Call, Runtime, compiled
 
@@ -20,13 +22,14 @@ AXES = {
     "lanes": {0: "scene", 1: "lane_point"},
     "route": {0: "scene", 1: "route_point"},
     "controls": {0: "scene", 1: "control"},
-    "modes": {0: "rollout", 1: "agent"},
+    "who": {0: "wanted"},
+    "modes": {0: "wanted"},
 }
-BLOCK_BYTES = 6 << 20  # of neighbour features in one call on a CPU; more falls out of its caches
+BLOCK_BYTES = 3 << 20  # of neighbour features in one call on a CPU; more falls out of its caches
 
 
 class _Step(nn.Module):
-    """All modes' trajectories and probabilities, or the first step of the given modes."""
+    """All modes' trajectories and probabilities, or the first step in the given modes of the agents `who`, counted over all rollouts."""
 
     def __init__(self, network: Forecaster) -> None:
         super().__init__()
@@ -41,13 +44,16 @@ class _Step(nn.Module):
         lanes: Tensor,
         route: Tensor,
         controls: Tensor,
+        who: Tensor | None = None,
         modes: Tensor | None = None,
     ) -> tuple[Tensor, ...]:
         encoding = self.network.encode(agents, traits[scenes], Context(features, lanes, route, controls), scenes)
-        forecast = self.network.decode(encoding, agents, modes)
-        if modes is None:
+        if modes is None or who is None:
+            forecast = self.network.decode(encoding, agents)
             return self.network.placed(forecast.mean, agents), forecast.logits.softmax(-1)
-        return (self.network.placed(forecast.mean[..., :1, :], agents)[:, :, 0, 0],)
+        encoding, some = Encoding(*(rows.index_select(0, who) for rows in encoding)), agents.flatten(0, 1)[who, None]
+        forecast = self.network.decode(encoding, some, modes[:, None], roles(agents)[who])
+        return (self.network.placed(forecast.mean[..., :1, :], some)[:, 0, 0, 0],)
 
 
 class WorldModel:
@@ -58,7 +64,7 @@ class WorldModel:
         self.all_modes: Call = _Step(network)
         self.given_modes = self.all_modes
         if settings.redraw and settings.rollout == "reactive":
-            self.all_modes = self._compiled(runtime, ["states", "probabilities"], list(AXES)[:-1])
+            self.all_modes = self._compiled(runtime, ["states", "probabilities"], list(AXES)[:-2])
         elif settings.rollout != "open_loop":
             self.given_modes = self._compiled(runtime, ["states"], list(AXES))
 
@@ -67,11 +73,11 @@ class WorldModel:
 
         def example() -> dict[str, Tensor]:
             seen, scenes = example_entities(network.view, 2, 7), torch.tensor([0, 1, 1])
-            modes = torch.zeros(3, 7, dtype=torch.long)
+            who = torch.arange(0, 21, 2)
             return dict(
                 zip(
                     inputs,
-                    [seen.agents[scenes], seen.traits, scenes, *network.embed_context(seen), modes],
+                    [seen.agents[scenes], seen.traits, scenes, *network.embed_context(seen), who, who * 0],
                     strict=False,
                 )
             )
@@ -93,15 +99,17 @@ class _Dynamics:
         neighbours = min(agents, settings.agent_neighbours) + settings.map_neighbours + settings.control_neighbours
         self._block = max(1, BLOCK_BYTES // (4 * agents * neighbours * settings.width)) if model.on_cpu else 1 << 30
 
-    def _run(self, step: Call, agents: Tensor, scenes: Tensor, *modes: Tensor) -> list[Tensor]:
-        blocks = zip(*(rows.split(self._block) for rows in (agents, scenes, *modes)), strict=True)
-        outputs = [step(some, self._traits, where, *self._context, *chosen) for some, where, *chosen in blocks]
-        return [torch.cat(parts) for parts in zip(*outputs, strict=True)]
+    def _blocks(self, *arrays: Tensor) -> Iterator[tuple[Tensor, ...]]:
+        return zip(*(rows.split(self._block) for rows in arrays), strict=True)
 
     def forecast(
         self, agents: Float[Tensor, "rollout agent time 5"], scenes: Int[Tensor, " rollout"]
     ) -> tuple[Float[Tensor, "rollout agent mode step 4"], Float[Tensor, "rollout agent mode"]]:
-        trajectories, probabilities = self._run(self._model.all_modes, agents, scenes)
+        outputs = [
+            self._model.all_modes(some, self._traits, where, *self._context)
+            for some, where in self._blocks(agents, scenes)
+        ]
+        trajectories, probabilities = map(torch.cat, zip(*outputs, strict=True))
         return trajectories, probabilities
 
     def advance(
@@ -109,5 +117,15 @@ class _Dynamics:
         agents: Float[Tensor, "rollout agent time 5"],
         scenes: Int[Tensor, " rollout"],
         modes: Int[Tensor, "rollout agent"],
+        wanted: Bool[Tensor, "rollout agent"],
     ) -> Float[Tensor, "rollout agent 4"]:
-        return self._run(self._model.given_modes, agents, scenes, modes)[0]
+        blocks = []
+        for some, where, chosen, needed in self._blocks(agents, scenes, modes, wanted):
+            who = (
+                needed.flatten().nonzero()[:, 0]
+                if self._model.on_cpu
+                else torch.arange(needed.numel(), device=needed.device)
+            )
+            (states,) = self._model.given_modes(some, self._traits, where, *self._context, who, chosen.flatten()[who])
+            blocks.append(states.new_zeros(needed.numel(), 4).index_copy_(0, who, states))
+        return torch.cat(blocks).view(*wanted.shape, 4)
