@@ -21,7 +21,7 @@ callbacks:
 
 checkpoint: {monitor: closed_loop/success_rate, mode: max}
 
-trainer: {max_steps: 4000, val_check_interval: 4000}
+trainer: {max_steps: 3000, val_check_interval: 3000}
 
 sizes:
   smoke:

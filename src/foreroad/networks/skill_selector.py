@@ -10,8 +10,8 @@ from torch import Tensor, nn
 from foreroad.errors import require_positive
 from foreroad.features.entities import Entities
 from foreroad.networks.attention import Block, mlp
-from foreroad.networks.forecaster import Encoding, Forecaster
-from foreroad.scene.frames import to_frame, without_padding
+from foreroad.networks.forecaster import Encoding, Forecast, Forecaster
+from foreroad.scene.frames import from_frame, to_frame, without_padding
 
 ENCOUNTER_GAIN = 4.0  # so that a new embedding is not drowned by the frozen one
 
@@ -33,18 +33,16 @@ class Frozen(NamedTuple):
 
     ego: Encoding
     skills: Float[Tensor, "scene 1 mode step 4"]  # in the ego's own frame
-    encounters: Float[Tensor, "scene mode agent feature"]  # the last feature is 1 for a present other
+    encounters: Float[Tensor, "scene mode agent feature"] | None  # the last is 1 for a present other
 
 
-def encounters(
-    skills: Float[Tensor, "scene 1 mode step 4"], seen: Entities[Tensor], step: float
-) -> Float[Tensor, "scene mode agent feature"]:
-    """Each other agent, held at its velocity, as seen from each state of each skill."""
-    now = without_padding(seen.agents[:, :, -1])
-    x, y, heading, speed, present = to_frame(now, now[:, :1]).unbind(-1)
-    travelled = speed[..., None] * step * torch.arange(1, skills.shape[3] + 1, device=skills.device)
-    cos, sin, heading = heading.cos()[..., None], heading.sin()[..., None], heading[..., None].expand_as(travelled)
-    paths = torch.stack([x[..., None] + travelled * cos, y[..., None] + travelled * sin, heading], dim=-1)
+def encounters(forecast: Forecast, seen: Entities[Tensor]) -> Float[Tensor, "scene mode agent feature"]:
+    """Each other agent's expected path, as seen from each state of each of the ego's skills."""
+    now, skills = without_padding(seen.agents[:, :, -1]), forecast.mean[:, :1]
+    now = to_frame(now, now[:, :1])
+    expected = (forecast.mean[..., :3] * forecast.logits.softmax(-1)[..., None, None]).sum(2)
+    paths, (x, y, heading, speed, present) = from_frame(expected, now[:, :, None]), now.unbind(-1)
+    cos, sin = heading.cos()[..., None], heading.sin()[..., None]
     ahead, left, turned = to_frame(paths[:, None], skills[:, 0, :, None]).unbind(-1)
     is_other = present * (torch.arange(now.shape[1], device=now.device) > 0)
     size = torch.where(present[..., None] > 0.5, seen.traits[..., :2], 0.0)
@@ -83,13 +81,16 @@ class SkillSelector(nn.Module):
         return self
 
     def frozen(self, seen: Entities[Tensor]) -> Frozen:
-        ego = self.forecaster.encode_scenes(seen).first(1, seen.agents.shape[0])
-        skills = self.forecaster.decode(ego, seen.agents[:, :1]).mean
-        return Frozen(ego, skills, encounters(skills, seen, self.forecaster.view.step))
+        encoding = self.forecaster.encode_scenes(seen)
+        ego = encoding.first(1, seen.agents.shape[0])
+        if not self.settings.encounters:
+            return Frozen(ego, self.forecaster.decode(ego, seen.agents[:, :1]).mean, None)
+        forecast = self.forecaster.decode(encoding, seen.agents)
+        return Frozen(ego, forecast.mean[:, :1], encounters(forecast, seen))
 
     def logits(self, frozen: Frozen) -> Float[Tensor, "scene mode"]:
         tokens = frozen.ego.agents + self.anchors
-        if self.settings.encounters:
+        if frozen.encounters is not None:
             closest = (self.embed_encounter(frozen.encounters) * frozen.encounters[..., -1:]).amax(2)
             tokens = tokens + ENCOUNTER_GAIN * closest + self.embed_skill(frozen.skills[:, 0, ..., 3] / 5)
         for block in self.decoder:
