@@ -1,13 +1,14 @@
 """Turn recorded logs into shards.
 
-Takes files, folders and archives of Argoverse 2 scenarios, and of INTERACTION or Argoverse 1 track tables.
+Takes files, folders and archives of track tables (CSV, Parquet), Argoverse 1 and 2, INTERACTION, CommonRoad,
+Waymo Open Motion and SUMO floating-car data. After an interruption, the same command continues.
 """
 
 import argparse
 from pathlib import Path
 from typing import Any
 
-from .options import add_reading, positive
+from .options import add_reading, positive, read_options
 from .showing import listing
 
 
@@ -18,14 +19,27 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--scene-seconds", type=positive, default=30.0, metavar="S", help="the longest scene (default 30)"
     )
+    parser.add_argument(
+        "--val-fraction", type=float, metavar="F", help="split by recording, into DIR/train and DIR/val"
+    )
+    parser.add_argument(
+        "--repair", action="store_true", help="derive faulty headings and velocities, and split tracks at jumps"
+    )
+    parser.add_argument("--skip-bad", action="store_true", help="list unreadable files in the manifest, and go on")
+    parser.add_argument("--workers", type=int, metavar="N", help="processes (default: the cores, up to 8)")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from foreroad.logs.convert import convert
-    from foreroad.logs.sources import ReadOptions
+    from foreroad.logs.convert import ConvertOptions, convert
+    from foreroad.parallel import default_workers
 
-    return convert(args.paths, args.out, ReadOptions(args.map, args.map_origin), args.scene_seconds).summary()
+    workers = default_workers() if args.workers is None else args.workers
+    options = ConvertOptions(read_options(args), args.scene_seconds, args.val_fraction, args.skip_bad, workers)
+    summaries = {split: shards.summary() for split, shards in convert(args.paths, args.out, options).items()}
+    return summaries.get("", summaries)
 
 
 def show(result: dict[str, Any]) -> str:
-    return listing(result | {"warnings": []})  # they were printed as they were found
+    """Warnings and skipped files were printed as they were found."""
+    summaries = [result] if "scenes" in result else result.values()
+    return "\n\n".join(listing(one | {"warnings": [], "skipped": len(one["skipped"])}) for one in summaries)

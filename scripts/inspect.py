@@ -4,7 +4,9 @@ import argparse
 from pathlib import Path
 from typing import Any
 
-from .options import add_reading
+from foreroad.errors import InputError
+
+from .options import add_reading, read_options
 from .showing import listing
 
 show = listing
@@ -13,13 +15,24 @@ show = listing
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("path", type=Path, metavar="PATH")
     add_reading(parser)
+    parser.add_argument("--video", type=Path, metavar="FILE", help="play a scene, as .mp4 or .gif")
+    parser.add_argument("--scene", type=int, default=0, metavar="N", help="which one, counted from 0")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from foreroad.logs.sources import ReadOptions
-    from foreroad.logs.summary import describe
+    from foreroad.files import check_new_file
+    from foreroad.logs.summary import describe, scene_of
     from foreroad.runs.folder import RunFolder
 
-    if RunFolder(args.path).record.exists():
-        return RunFolder(args.path).summary()
-    return describe(args.path, ReadOptions(args.map, args.map_origin))
+    if args.path.suffix == ".ckpt":
+        raise InputError(f"{args.path}: is a checkpoint; inspect its run folder")
+    options, is_run = read_options(args), RunFolder(args.path).record.exists()
+    if args.video is not None:
+        from foreroad.evaluation.video import SUFFIXES, scene_frames, write_video
+
+        if is_run or args.scene < 0:
+            raise InputError("--video plays scene 0 or a later one of logs or shards; `foreroad evaluate` films a run")
+        check_new_file(args.video, SUFFIXES)
+        scene = scene_of(args.path, options, args.scene)
+        write_video(scene_frames(scene, scene.id[-50:]), args.video, 1 / scene.dt)
+    return RunFolder(args.path).summary() if is_run else describe(args.path, options)

@@ -3,6 +3,7 @@
 import argparse
 import math
 from pathlib import Path
+from typing import Any
 
 
 def positive(text: str) -> float:
@@ -21,11 +22,41 @@ def lat_lon(text: str) -> tuple[float, float]:
     return lat, lon
 
 
+def pairs(text: str) -> dict[str, str]:
+    found = [part.partition("=") for part in text.split(",")]
+    if not all(key.strip() and value.strip() for key, _, value in found):
+        raise argparse.ArgumentTypeError(f"expected KEY=VALUE,KEY=VALUE, got '{text}'")
+    return {key.strip().lower(): value.strip() for key, _, value in found}
+
+
+def read_options(args: argparse.Namespace) -> Any:
+    from foreroad.logs.options import ReadOptions
+
+    columns, units = (
+        {key: value for given in option for key, value in given.items()} for option in (args.columns, args.units)
+    )
+    return ReadOptions(args.map, args.map_origin, columns, units, args.encoding, getattr(args, "repair", False))
+
+
 def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--map", type=Path, metavar="FILE", help="a map to use instead of the one beside each log")
     parser.add_argument(
         "--map-origin", type=lat_lon, metavar="LAT,LON", help="where the tracks' (0, 0) lies on a Lanelet2 map"
     )
+    several: dict[str, Any] = {"type": pairs, "action": "extend", "nargs": 1, "default": []}
+    parser.add_argument(
+        "--columns",
+        metavar="FIELD=NAME,...",
+        help="a table's columns for track, time, kind, x, y, heading, vx, vy, speed, length and width",
+        **several,
+    )
+    parser.add_argument(
+        "--units",
+        metavar="QUANTITY=UNIT,...",
+        help="such as time=ms, time=25hz, position=ft, size=ft, speed=km/h, heading=deg",
+        **several,
+    )
+    parser.add_argument("--encoding", metavar="NAME", help="of tables that are not in UTF-8 or UTF-16, such as cp1252")
 
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:

@@ -26,7 +26,7 @@ _HOMES = {
     "World": "scene.protocols",
     "read_scenes": "logs.sources",
     "Shards": "logs.shards",
-    "write_shards": "logs.shards",
+    "write_shards": "logs.shard_writing",
     "View": "features.entities",
     "ForecasterSettings": "networks.forecaster",
     "SelectorSettings": "networks.skill_selector",

@@ -5,13 +5,14 @@ import fcntl
 import json
 import os
 import shutil
-from collections.abc import Iterator, Sequence
+from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 from typing import Any
 
 from foreroad.errors import InputError, naming
 
+UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 UNFINISHED = ".foreroad-unfinished"
 
 
@@ -23,21 +24,27 @@ def read_bytes(path: Path) -> bytes:
     return data
 
 
+def detect_encoding(start: bytes) -> str:
+    """What a byte-order mark declares, or UTF-16 where every other byte is zero, or else UTF-8."""
+    if start.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return "utf-32"
+    if start.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return "utf-16"
+    for encoding, zeros, letters in (
+        ("utf-16-le", start[1:8:2], start[0:8:2]),
+        ("utf-16-be", start[0:8:2], start[1:8:2]),
+    ):
+        if len(start) >= 8 and not any(zeros) and all(letters):
+            return encoding
+    return "utf-8-sig"
+
+
 def read_text(path: Path) -> str:
-    """UTF-8, or the encoding that a byte-order mark declares."""
+    """Bytes that cannot be decoded become UNREADABLE, for the caller to refuse where they matter."""
     data = read_bytes(path)
-    encoding = "utf-8-sig"
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        encoding = "utf-32"
-    elif data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        encoding = "utf-16"
-    try:
-        text = data.decode(encoding)
-    except UnicodeDecodeError as error:
-        line = data.count(b"\n", 0, error.start) + 1
-        raise InputError(f"{path}: line {line} is not UTF-8 text; if this is a text file, save it as UTF-8") from None
+    text = data.decode(detect_encoding(data[:8]), errors="replace")
     if "\0" in text:
-        raise InputError(f"{path}: holds zero bytes, so it is not UTF-8 text; if this is a text file, save it as UTF-8")
+        raise InputError(f"{path}: is not text; if it should be, save it as UTF-8")
     return text
 
 
@@ -101,11 +108,12 @@ def locked(path: Path) -> Iterator[None]:
 
 
 @contextmanager
-def new_folder(folder: Path, own: Sequence[str]) -> Iterator[None]:
+def new_folder(folder: Path, own: Sequence[str], continues: Callable[[], bool] | None = None) -> Iterator[None]:
     """Claim an output folder, and mark it unfinished until the block ends.
 
     `own` has glob patterns for all that the block writes. What an interrupted attempt left is cleared, as is what a
-    refused one wrote; a folder with anything else in it is refused.
+    refused one wrote; a folder with anything else in it is refused. A block that can go on from its earlier work
+    passes `continues`, which says whether there is any to keep.
     """
     marker = folder / UNFINISHED
 
@@ -124,10 +132,13 @@ def new_folder(folder: Path, own: Sequence[str]) -> Iterator[None]:
         if set(folder.iterdir()) - (ours() | {marker} if marker.exists() else set()):
             raise InputError("is not empty, and is never overwritten; choose another folder or remove it")
     with locked(marker):
-        clear()
+        if not (continues and continues()):
+            clear()
         try:
             yield
         except InputError:
+            if continues and continues():
+                raise
             clear()
             marker.unlink()
             if not existed and not any(folder.iterdir()):

@@ -1,24 +1,27 @@
 """Real files against their published reference values."""
 
 import json
+import shutil
 
 import numpy as np
 import pytest
 
 import foreroad
 from foreroad.logs.lanelet2 import read_map
-from foreroad.scene.geometry import norm
+from foreroad.logs.sumo_network import read_network
+from foreroad.scene.geometry import direction, norm, rotate
 
-FORMATS = ("argoverse1", "argoverse2", "taf_bw")
 FAULTY = "taf_bw/recorded_trackfiles/k733_2018-05-02/vehicle_tracks_000.csv"
 
 
 @pytest.fixture(scope="module")
-def expected(recorded):
+def expected(recorded, tmp_path_factory):
+    """By the path of each file."""
+    unpacked = tmp_path_factory.mktemp("ngsim")
+    shutil.unpack_archive(recorded / "ngsim/train.tar.xz", unpacked, filter="data")
     return {
-        name: row
+        str(unpacked / name.removeprefix("ngsim/") if name.startswith("ngsim/train") else recorded / name): row
         for name, row in json.loads((recorded / "expected.json").read_text()).items()
-        if name.startswith(FORMATS)
     }
 
 
@@ -32,7 +35,7 @@ def test_counts_match_and_clean_files_raise_no_alarm(recorded, expected, cli):
         found = cli("inspect", recorded / name)
         counts = row.keys() & {"tracks", "states", "lanes", "rows", "duplicate_rows"}
         assert {key: found[key] for key in counts} == {key: row[key] for key in counts}, name
-        assert name == FAULTY or found["warnings"] == [], name
+        assert name.endswith(FAULTY) or found["warnings"] == [], name
         assert "k729" not in name or found["on_lane"] > 0.95, name
 
 
@@ -65,6 +68,36 @@ def test_the_faulty_recording_is_never_used_silently(recorded, cli, tmp_path):
     cli("convert", recorded / FAULTY, "--out", tmp_path / "shards")
     for text in (cli.messages, " ".join(cli("inspect", tmp_path / "shards")["warnings"])):
         assert all(words in text for words in ("104 duplicate rows", "against the motion", "folded"))
+
+
+def test_the_repair_mends_the_faulty_recording(recorded, cli):
+    cli("convert", recorded / FAULTY, "--repair", "--out", "shards")
+    assert cli.messages.count("repaired") == 2
+    for scene in foreroad.Shards("shards"):
+        moved = scene.position[:, 10:] - scene.position[:, :-10]
+        fast = scene.valid[:, 10:] & scene.valid[:, :-10] & (norm(moved) > 4)
+        for stated in (scene.velocity, direction(scene.heading)):
+            assert ((stated[:, 10:] * moved).sum(-1)[fast] > 0).mean() > 0.98
+
+
+def test_sumo_networks_agree_with_sumolib_and_are_shrunk_to_true_metres(recorded):
+    sumolib = pytest.importorskip("sumolib")
+    for name, latitude in (("meskel_square", 9.011), ("shi_men_er_lu", 31.235), ("highway", 1.299)):
+        path = recorded / f"sumo_networks/{name}.net.xml"
+        theirs, ours = sumolib.net.readNet(str(path), withInternal=True), read_network(path).map
+        assert ours.scale == pytest.approx(np.cos(np.radians(latitude)), abs=1e-3)
+        for lane in ours.road.lanes:
+            other = theirs.getLane(lane.id)
+            np.testing.assert_allclose((lane.line[:, :2] + ours.origin) / ours.scale, other.getShape(), atol=1e-3)
+            onward = {link.getViaLaneID() or link.getToLane().getID() for link in other.getOutgoing()}
+            assert ({ours.road.lanes[index].id for index in lane.successors}, lane.speed_limit) == (
+                onward,
+                other.getSpeed(),
+            )
+            if lane.left is not None and not lane.in_junction:
+                x, y, heading, _ = lane.pose(lane.length / 2)
+                beside = ours.road.lanes[lane.left]
+                assert rotate(beside.pose(beside.length / 2)[:2] - (x, y), -heading)[1] > 0
 
 
 def test_lanelets_run_and_connect_as_the_lanelet2_library_reads_them(recorded):

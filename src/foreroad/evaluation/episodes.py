@@ -10,7 +10,8 @@ import numpy as np
 
 from foreroad.console import Progress
 from foreroad.errors import unknown
-from foreroad.logs.shards import Shards, write_shards
+from foreroad.logs.shard_writing import write_shards
+from foreroad.logs.shards import Shards
 from foreroad.parallel import default_workers, forked_map
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.scene.protocols import Outcome, Policy

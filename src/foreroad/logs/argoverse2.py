@@ -10,9 +10,10 @@ from numpy import ndarray
 
 from foreroad.errors import InputError, naming
 from foreroad.files import read_json
-from foreroad.logs.recording import DT, PlacedMap, Recording
+from foreroad.logs import limits
+from foreroad.logs.recording import DT, PlacedMap, Recording, bounded, placed
 from foreroad.scene.geometry import between, headings, wrap
-from foreroad.scene.road_map import Lane, LaneKind, RoadMap
+from foreroad.scene.road_map import LaneKind
 from foreroad.scene.scene import Kind
 
 PRESENT_STEP = 49
@@ -69,23 +70,23 @@ def read_scenario(path: Path, table: pd.DataFrame, road_map: PlacedMap | None) -
 
 
 def read_map(path: Path) -> PlacedMap:
-    content = read_json(path)
     with naming(path):
+        limits.check_whole_file(path)
+        content = read_json(path)
         try:
             return _build_map(list(content["lane_segments"].values()))
-        except (KeyError, TypeError, AttributeError, IndexError) as error:
+        except InputError:
+            raise
+        except (KeyError, TypeError, AttributeError, IndexError, ValueError) as error:
             raise InputError(f"not an Argoverse 2 map ({type(error).__name__}: {error})") from None
 
 
 def _points(line: list[dict[str, float]]) -> Float[ndarray, "point 2"]:
-    return np.array([(point["x"], point["y"]) for point in line], np.float64)
+    return bounded(np.array([(point["x"], point["y"]) for point in line], np.float64))
 
 
 def _build_map(segments: list[dict[str, Any]]) -> PlacedMap:
-    if not segments:
-        return PlacedMap()
     lines = [between(_points(one["left_lane_boundary"]), _points(one["right_lane_boundary"])) for one in segments]
-    origin = np.vstack(lines)[:, :2].mean(0).round()
     index = {segment["id"]: number for number, segment in enumerate(segments)}
     course = [headings(line)[len(line) // 2] for line in lines]
 
@@ -95,16 +96,15 @@ def _build_map(segments: list[dict[str, Any]]) -> PlacedMap:
         crossable = "DASH" in mark or "SOLID" not in mark
         return other if other is not None and crossable and abs(wrap(course[other] - course[number])) < 1.0 else None
 
-    lanes = tuple(
-        Lane(
-            id=str(segment["id"]),
-            line=lines[number] - np.append(origin, 0.0),
-            successors=tuple(index[link] for link in segment["successors"] if link in index),  # maps are cropped
-            left=neighbour(number, "left"),
-            right=neighbour(number, "right"),
-            in_junction=bool(segment["is_intersection"]),
-            kind=LaneKind.BIKE if segment["lane_type"] == "BIKE" else LaneKind.ROAD,
-        )
+    lanes = [
+        {
+            "id": str(segment["id"]),
+            "successors": tuple(index[link] for link in segment["successors"] if link in index),  # maps are cropped
+            "left": neighbour(number, "left"),
+            "right": neighbour(number, "right"),
+            "in_junction": bool(segment["is_intersection"]),
+            "kind": LaneKind.BIKE if segment["lane_type"] == "BIKE" else LaneKind.ROAD,
+        }
         for number, segment in enumerate(segments)
-    )
-    return PlacedMap(RoadMap(lanes), (float(origin[0]), float(origin[1])))
+    ]
+    return placed(lines, lanes, (), ())

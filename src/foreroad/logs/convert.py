@@ -1,30 +1,188 @@
-"""Logs to shards."""
+"""Logs to shards, in parallel batches of files that an interrupted conversion need not repeat."""
 
-from collections.abc import Iterator, Sequence
+import hashlib
+import json
+import shutil
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from importlib import import_module
 from pathlib import Path
+from typing import Any
 
-from foreroad.console import Progress, warn
-from foreroad.errors import naming
-from foreroad.logs.checks import summarise
-from foreroad.logs.recording import SCENE_SECONDS, cut_scenes
-from foreroad.logs.shards import Shards, write_shards
-from foreroad.logs.sources import ReadOptions, find_logs, read_log
-from foreroad.scene.scene import Scene
+from foreroad import __version__
+from foreroad.console import Progress, say, warn
+from foreroad.errors import InputError, naming, require_positive
+from foreroad.files import new_folder, read_json, write_json
+from foreroad.logs.checks import examine
+from foreroad.logs.options import ReadOptions
+from foreroad.logs.recording import DT, SCENE_SECONDS, cut_scenes
+from foreroad.logs.shard_writing import OWN_FILES, ShardFile, write_manifest
+from foreroad.logs.shards import Shards
+from foreroad.logs.sources import LogFile, find_logs, is_tfrecord, read_log
+from foreroad.parallel import default_workers, forked_map
+
+BATCH_BYTES, BATCH_FILES = 8 << 20, 100  # of input for one shard; a larger file has a shard to itself
+RECEIPTS = ".receipts"
 
 
-def convert(paths: Sequence[Path], out: Path, options: ReadOptions, scene_seconds: float = SCENE_SECONDS) -> Shards:
-    """What the checks find is printed, and kept in the manifest so that training can repeat it."""
-    warnings: list[str] = []
+@dataclass(frozen=True)
+class ConvertOptions:
+    read: ReadOptions = field(default_factory=ReadOptions)
+    scene_seconds: float = SCENE_SECONDS
+    val_fraction: float | None = None
+    skip_bad: bool = False
+    workers: int = field(default_factory=default_workers)
 
-    def scenes() -> Iterator[Scene]:
-        with find_logs(paths) as logs, Progress("convert", len(logs)) as progress:
-            for log in logs:
-                recording = read_log(log, options)
-                for finding in summarise(recording)["warnings"]:
-                    warnings.append(f"{log.name}: {finding}")
-                    warn(warnings[-1])
-                with naming(log.name):
-                    yield from cut_scenes(recording, scene_seconds)
-                progress.advance()
+    def __post_init__(self) -> None:
+        require_positive(self, "workers")
+        if not self.scene_seconds >= DT:
+            raise InputError(f"--scene-seconds must be at least {DT}, not {self.scene_seconds}")
+        if self.val_fraction is not None and not 0 < self.val_fraction < 1:
+            raise InputError(f"--val-fraction must be between 0 and 1, not {self.val_fraction}")
 
-    return write_shards(scenes(), out, notes=lambda: {"warnings": warnings})
+
+def convert(paths: Sequence[Path], out: Path, options: ConvertOptions) -> dict[str, Shards]:
+    """The data set under the key "", or with `val_fraction` under "train" and "val".
+
+    What the checks find is printed, and kept in the manifest so that training can repeat it.
+    """
+    splits = [""] if options.val_fraction is None else ["train", "val"]
+
+    def has_progress() -> bool:
+        return any(read_json(path)["files"] for path in (out / RECEIPTS).glob("[0-9]*.json"))
+
+    with new_folder(out, (*OWN_FILES, RECEIPTS, "train", "val"), has_progress), find_logs(paths) as logs:
+        work = _Conversion(logs, out, splits, options)
+        for folder in (RECEIPTS, *splits):
+            (out / folder).mkdir(exist_ok=True)
+        todo = [number for number in range(len(work.batches)) if not work.is_done(number)]
+        done = len(logs) - sum(len(work.batches[number]) for number in todo)
+        if done:
+            say(f"continuing: {done} of {len(logs)} files are already converted")
+        import_module("webdataset")  # once, and not in each worker
+        with Progress("convert", len(logs), done) as progress:
+            for count in forked_map(work.write, todo, options.workers):
+                progress.advance(count)
+        work.finish()
+        shutil.rmtree(out / RECEIPTS)
+    return {split: Shards(out / split) for split in splits}
+
+
+def _share(name: str) -> float:
+    """A number from 0 to 1 that depends on the name alone."""
+    return int.from_bytes(hashlib.sha256(name.encode(errors="surrogateescape")).digest()[:8]) / 2**64
+
+
+class _Conversion:
+    def __init__(self, logs: list[LogFile], out: Path, splits: list[str], options: ConvertOptions) -> None:
+        self.out, self.splits, self.options = out, splits, options
+        self.batches: list[list[LogFile]] = [[]]
+        size = 0
+        for log in logs:
+            size += log.path.stat().st_size
+            if self.batches[-1] and (size > BATCH_BYTES or len(self.batches[-1]) == BATCH_FILES):
+                self.batches.append([])
+                size = log.path.stat().st_size
+            self.batches[-1].append(log)
+        # A file is one recording, except a TFRecord, whose scenarios are drawn one by one.
+        self.held_out: set[Path] = set()
+        if options.val_fraction is not None:
+            files = sorted((log.path for log in logs if not is_tfrecord(log.path)), key=lambda path: _share(path.name))
+            self.held_out = set(files[: min(len(files) - 1, max(1, round(options.val_fraction * len(files))))])
+
+    def _receipt(self, number: int) -> Path:
+        return self.out / RECEIPTS / f"{number:06d}.json"
+
+    def _signature(self, number: int) -> str:
+        """All that a batch's shards depend on. A file's neighbours, such as its map, count through its folder."""
+        options = self.options
+        stamps: list[object] = [__version__, repr(options.read), options.scene_seconds, options.val_fraction]
+        for log in self.batches[number]:
+            changed = [
+                path.stat().st_mtime_ns
+                for path in (log.archive or log.path, options.read.map)
+                if path and path.exists()
+            ]
+            stamps.append([log.name, log.path.stat().st_size, changed, log.path in self.held_out])
+        return hashlib.sha256(json.dumps(stamps).encode()).hexdigest()
+
+    def is_done(self, number: int) -> bool:
+        if not self._receipt(number).exists():
+            return False
+        receipt = read_json(self._receipt(number))
+        shards = [
+            (self.out / split / shard["name"], shard["bytes"]) for split, shard in receipt["shards"].items() if shard
+        ]
+        whole = all(path.exists() and path.stat().st_size == size for path, size in shards)
+        return whole and receipt["signature"] == self._signature(number) and not receipt["skipped"]
+
+    def write(self, number: int) -> int:
+        self._receipt(number).unlink(missing_ok=True)
+        shards = {split: ShardFile(self.out / split, number) for split in self.splits}
+        warnings: dict[str, list[str]] = {split: [] for split in self.splits}
+        skipped = []
+        for log in self.batches[number]:
+            before = {split: (len(shards[split].rows), len(warnings[split])) for split in self.splits}
+            try:
+                self._write_log(log, shards, warnings)
+            except InputError as error:
+                if not self.options.skip_bad:
+                    raise
+                warn(f"skipped {error}")
+                skipped.append({"file": log.name, "cause": str(error).removeprefix(f"{log.name}: ")})
+                for split, (scenes, findings) in before.items():
+                    shards[split].keep(scenes)
+                    del warnings[split][findings:]
+        closed = {split: shard.close() for split, shard in shards.items()}
+        receipt = {"signature": self._signature(number), "shards": closed, "warnings": warnings, "skipped": skipped}
+        write_json(self._receipt(number), receipt | {"files": len(self.batches[number]) - len(skipped)})
+        return len(self.batches[number])
+
+    def _write_log(self, log: LogFile, shards: dict[str, ShardFile], warnings: dict[str, list[str]]) -> None:
+        fraction, many = self.options.val_fraction, is_tfrecord(log.path)
+        for found in read_log(log, self.options.read):
+            recording, summary = examine(found, self.options.read.repair)
+            split = (
+                ""
+                if fraction is None
+                else "val"
+                if (_share(found.id) < fraction if many else log.path in self.held_out)
+                else "train"
+            )
+            for finding in (f"{log.name}: {f'{found.id}: ' * many}{finding}" for finding in summary["warnings"]):
+                if finding not in warnings[split]:
+                    warnings[split].append(finding)
+                    warn(finding)
+            scenes = cut_scenes(recording, self.options.scene_seconds)
+            while True:
+                with naming(log.name):  # not around the writing: a full disk is no fault of the log
+                    scene = next(scenes, None)
+                    if scene is None:
+                        break
+                    scene.check_finite()
+                shards[split].add(scene)
+
+    def finish(self) -> None:
+        def entries(*keys: str) -> Any:
+            for number in range(len(self.batches)):
+                entry: Any = read_json(self._receipt(number))
+                for key in keys:
+                    entry = entry[key]
+                yield entry
+
+        skipped = [one for batch in entries("skipped") for one in batch]
+        for split in self.splits:
+            names = {shard["name"] for shard in entries("shards", split) if shard}
+            if split and not names:
+                raise InputError(
+                    f"--val-fraction {self.options.val_fraction} leaves no recording for {split}; it needs more of them"
+                )
+            for stale in (path for path in (self.out / split).glob("shard-*.tar") if path.name not in names):
+                stale.unlink()
+            notes = {"warnings": [one for batch in entries("warnings", split) for one in batch], "skipped": skipped}
+            write_manifest(self.out / split, entries("shards", split), notes.copy)
+        # What an interrupted conversion with another split left.
+        for stale in self.out.glob("shard-*.tar") if self.splits != [""] else ():
+            stale.unlink()
+        for name in {"train", "val"} - set(self.splits):
+            shutil.rmtree(self.out / name, ignore_errors=True)

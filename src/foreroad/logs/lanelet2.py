@@ -4,22 +4,20 @@ import re
 from dataclasses import dataclass
 from functools import lru_cache
 from pathlib import Path
-from xml.etree.ElementTree import Element, ParseError
+from xml.etree.ElementTree import Element
 
 import numpy as np
-from defusedxml import DefusedXmlException, ElementTree
 from jaxtyping import Float
 from numpy import ndarray
 from pyproj import Proj
 
 from foreroad.errors import InputError, naming
-from foreroad.files import read_bytes
-from foreroad.logs.recording import PlacedMap
+from foreroad.logs.recording import EARTH_RADIUS, PlacedMap, bounded, placed
 from foreroad.logs.tables import read_csv
+from foreroad.logs.xml_files import elements
 from foreroad.scene.geometry import between, norm, project
-from foreroad.scene.road_map import Lane, LaneKind, RoadMap, StopLine
+from foreroad.scene.road_map import LaneKind, StopLine
 
-EARTH_RADIUS = 6378137.0  # m
 LANE_KINDS = {
     "walkway": LaneKind.WALKWAY,
     "shared_walkway": LaneKind.WALKWAY,
@@ -46,7 +44,7 @@ def site_origin(site: Path) -> LatLon | None:
     if not path.is_file():
         return None
     with naming(path):
-        table = read_csv(path, lambda names: len(names) > 1, "several columns")
+        table = next(read_csv(path, lambda names: len(names) > 1, "several columns"))
         if not {"originlat", "originlon"} <= set(table.cells):
             return None
         origins = set(zip(table.numbers("originlat").tolist(), table.numbers("originlon").tolist(), strict=True))
@@ -59,19 +57,16 @@ def read_map(path: Path, origin: LatLon | None, anywhere: bool = False) -> Place
     """`anywhere` accepts a map whose origin is unknown, for uses that lay no tracks on it."""
     origin = origin or site_origin(path.absolute().parent.parent / "recorded_trackfiles" / path.stem)
     with naming(path):
-        return _parse(read_bytes(path), origin, anywhere)
+        status = path.stat()
+        return _parse(path.absolute(), (status.st_mtime_ns, status.st_size), origin, anywhere)
 
 
 @lru_cache(maxsize=4)
-def _parse(data: bytes, origin: LatLon | None, anywhere: bool) -> PlacedMap:
-    try:
-        root = ElementTree.fromstring(data.lstrip(b" \t\r\n"))
-    except DefusedXmlException:
-        raise InputError("declares XML entities, which are never expanded") from None
-    except (ParseError, LookupError, ValueError) as error:
-        raise InputError(f"not valid XML, or cut off ({error})") from None
+def _parse(path: Path, version: tuple[int, int], origin: LatLon | None, anywhere: bool) -> PlacedMap:
+    root, *children = elements(path)
+    root.extend(children)
     if root.tag != "osm":
-        raise InputError(f"not a Lanelet2 map: its root element is <{root.tag}>, not <osm>")
+        raise InputError(f"not a Lanelet2 map or a SUMO network: its root element is <{root.tag}>")
     try:
         return _Osm(root, origin, anywhere).build()
     except KeyError as error:
@@ -130,8 +125,7 @@ class _Osm:
         if not self.lanelets or not nodes:
             raise InputError("not a Lanelet2 map: it has no lanelets")
         positions = _positions(list(nodes.values()), origin, anywhere)
-        self.origin = np.median(positions, axis=0).round()
-        self.positions = dict(zip(nodes, positions - self.origin, strict=True))
+        self.positions = dict(zip(nodes, bounded(positions), strict=True))
 
     def _way(self, key: str) -> _Bound:
         return _Bound(key, tuple(node.get("ref", "") for node in self.ways[key].findall("nd")))
@@ -148,7 +142,7 @@ class _Osm:
         ends, other_ends = self._line(left)[[0, -1]], self._line(right)[[0, -1]]
         if norm(ends - other_ends).sum() > norm(ends - other_ends[::-1]).sum():
             right = right.reversed()
-        x, y = np.vstack([self._line(right), self._line(left)[::-1]]).T
+        x, y = (np.vstack([self._line(right), self._line(left)[::-1]]) - ends[0]).T
         counter_clockwise = x @ np.roll(y, -1) > y @ np.roll(x, -1)
         return (left, right) if counter_clockwise else (left.reversed(), right.reversed())
 
@@ -173,7 +167,7 @@ class _Osm:
             starting.setdefault((left.nodes[0], right.nodes[0]), []).append(index)
         with_left = {left: index for index, (left, _) in enumerate(bounds)}
         with_right = {right: index for index, (_, right) in enumerate(bounds)}
-        lanes, lights, stop_signs = [], [], []
+        lines, lanes, lights, stop_signs = [], [], [], []
         for index, (key, (left, right)) in enumerate(zip(self.lanelets, bounds, strict=True)):
             tags, line = _tags(self.lanelets[key]), between(self._line(left), self._line(right))
             limit, priority = _speed(tags.get("speed_limit", tags.get("maxspeed", ""))), 0
@@ -188,19 +182,18 @@ class _Osm:
                     lights.append(self._stop_line(index, line, rule))
                 elif subtype == "all_way_stop" or (stops and (yields or subtype == "traffic_sign")):
                     stop_signs.append(self._stop_line(index, line, rule))
+            virtual = all(_tags(self.ways[bound.way]).get("type") == "virtual" for bound in (left, right))
+            lines.append(line)
             lanes.append(
-                Lane(
-                    id=key,
-                    line=line,
-                    successors=tuple(starting.get((left.nodes[-1], right.nodes[-1]), ())),
-                    left=with_right.get(left) if self._crossable(left) else None,
-                    right=with_left.get(right) if self._crossable(right) else None,
-                    speed_limit=limit,
-                    in_junction="turn_direction" in tags
-                    or all(_tags(self.ways[b.way]).get("type") == "virtual" for b in (left, right)),
-                    priority=priority,
-                    kind=LANE_KINDS.get(tags.get("subtype", ""), LaneKind.ROAD),
-                )
+                {
+                    "id": key,
+                    "successors": tuple(starting.get((left.nodes[-1], right.nodes[-1]), ())),
+                    "left": with_right.get(left) if self._crossable(left) else None,
+                    "right": with_left.get(right) if self._crossable(right) else None,
+                    "speed_limit": limit,
+                    "in_junction": "turn_direction" in tags or virtual,
+                    "priority": priority,
+                    "kind": LANE_KINDS.get(tags.get("subtype", ""), LaneKind.ROAD),
+                }
             )
-        road = RoadMap(tuple(lanes), tuple(lights), tuple(stop_signs))
-        return PlacedMap(road, (float(self.origin[0]), float(self.origin[1])))
+        return placed(lines, lanes, lights, stop_signs)

@@ -1,7 +1,9 @@
 """A log as its source wrote it, and the scenes cut from it."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator, Sequence
 from dataclasses import dataclass, field, replace
+from functools import cached_property
+from typing import Any
 
 import numpy as np
 import pandas as pd
@@ -9,16 +11,21 @@ from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from foreroad.errors import InputError
+from foreroad.logs import limits
 from foreroad.scene.geometry import norm, wrap
-from foreroad.scene.road_map import RoadMap
+from foreroad.scene.road_map import Lane, RoadMap, StopLine
 from foreroad.scene.scene import Kind, Scene
 
 DT = 0.1  # s
 SCENE_SECONDS = 30.0
-LONGEST_GAP = 0.55  # s; a track is not interpolated across a longer silence
+LONGEST_GAP = 0.55  # s; a track is not interpolated across a longer silence,
+LONGEST_STEP = 3.0  # unless that is the log's usual step, up to this
 VELOCITY_SPAN = 0.5  # s of past motion behind a derived velocity
 HEADING_BASE = 2.0  # m of past motion behind a derived heading
 STATE_COLUMNS = ["x", "y", "heading", "vx", "vy", "length", "width"]
+ROW_COLUMNS = ["track", "kind", "time", *STATE_COLUMNS]
+PIECE_ROWS = 100_000  # a longer log is read in pieces of about this many
+EARTH_RADIUS = 6378137.0  # m
 TYPICAL_SIZE = {
     Kind.CAR: (4.6, 1.9),
     Kind.TRUCK: (8.0, 2.5),
@@ -37,6 +44,43 @@ class PlacedMap:
 
     road: RoadMap = field(default_factory=RoadMap)
     origin: tuple[float, float] = (0.0, 0.0)
+    scale: float = 1.0  # true metres in one unit of the map's file; tracks in those units need it too
+
+
+def bounded(points: Float[ndarray, "point 2"]) -> Float[ndarray, "point 2"]:
+    if not (np.abs(points) <= limits.COORDINATE).all():
+        raise InputError(f"a coordinate is not finite, or is beyond the limit of {limits.COORDINATE:g} m")
+    return points
+
+
+def placed(
+    lines: Sequence[Float[ndarray, "point 3"]],
+    lanes: Sequence[dict[str, Any]],
+    lights: Sequence[StopLine],
+    stop_signs: Sequence[StopLine],
+) -> PlacedMap:
+    """A map from lanes' float64 lines in source coordinates, and their other fields."""
+    if not lines:
+        return PlacedMap()
+    points = bounded(np.vstack(lines))
+    origin = np.median(points[:, :2], axis=0).round()
+    if (
+        np.abs(points[:, :2] - origin).max() > limits.EXTENT
+        or not ((points[:, 2] >= 0) & (points[:, 2] <= limits.LANE_WIDTH)).all()
+    ):
+        raise InputError(
+            f"the map is beyond the limits of {limits.EXTENT:,.0f} m from its middle and {limits.LANE_WIDTH:.0f} m a lane"
+        )
+    moved = tuple(Lane(line=line - np.append(origin, 0.0), **lane) for line, lane in zip(lines, lanes, strict=True))
+    return PlacedMap(RoadMap(moved, tuple(lights), tuple(stop_signs)), (float(origin[0]), float(origin[1])))
+
+
+def usual_step(rows: pd.DataFrame) -> float | None:
+    """The median time between a track's rows."""
+    track, time = pd.factorize(rows["track"])[0], rows["time"].to_numpy()
+    order = np.lexsort((time, track))
+    steps = np.diff(time[order])[np.diff(track[order]) == 0]
+    return float(np.median(steps[steps > 0]).round(6)) if (steps > 0).any() else None
 
 
 @dataclass(frozen=True, eq=False, kw_only=True)
@@ -55,11 +99,39 @@ class Recording:
     focal: tuple[str, ...] = ()
     present: float | None = None  # s after the first row
     warnings: tuple[str, ...] = ()
+    signals: Callable[[Float[ndarray, " time"]], Int[ndarray, "light time"]] | None = None  # at times of the source
+    longest_gap: float | None = None  # s that a track is interpolated across, where the source marks its gaps
+    whole: str | None = None  # the id of the long recording that this is a piece of
+    file: str | None = None
+
+    def __post_init__(self) -> None:
+        if self.rows.empty:
+            raise InputError("has no road users")
+        bounded(self.rows[["x", "y"]].to_numpy(np.float64))
+        if (self.rows[STATE_COLUMNS[2:]].abs() > limits.COORDINATE).any(axis=None):
+            raise InputError(f"a heading, velocity or size is beyond the limit of {limits.COORDINATE:g}")
+        most = limits.RECORDING_SECONDS if self.present is None else limits.SCENARIO_SECONDS
+        if not np.ptp(self.rows["time"].to_numpy()) <= most:
+            raise InputError(f"its times span more than the limit of {most:,.0f} s; check their unit")
+
+    @cached_property
+    def states(self) -> pd.DataFrame:
+        """The rows by track and time, without repeats."""
+        return self.rows.drop_duplicates(["track", "time"]).sort_values(["track", "time"], kind="stable")
+
+    @cached_property
+    def gap(self) -> float:
+        return self.longest_gap or max(LONGEST_GAP, min(1.5 * (usual_step(self.states) or 0.0), LONGEST_STEP))
+
+    @property
+    def label(self) -> str:
+        """For messages."""
+        return self.id if self.file is None else f"{self.file}: {self.id}" if self.source == "waymo" else self.file
 
 
 def cut_scenes(recording: Recording, seconds: float = SCENE_SECONDS) -> Iterator[Scene]:
     """Resample to DT and cut into equal scenes of at most `seconds`. Of repeated states, the first is kept."""
-    rows = recording.rows.drop_duplicates(["track", "time"]).sort_values(["track", "time"], kind="stable")
+    rows = recording.states
     # Epoch times carry rounding noise, which would otherwise decide what lies on the clock.
     # The clock passes through the source's present, so that no state up to it is interpolated from a later one.
     start = rows["time"].min() + (recording.present or 0.0) - round((recording.present or 0.0) / DT) * DT
@@ -67,10 +139,16 @@ def cut_scenes(recording: Recording, seconds: float = SCENE_SECONDS) -> Iterator
     values = rows[STATE_COLUMNS].to_numpy(np.float64, copy=True)
     origin = recording.map.origin if recording.map.road.lanes else tuple(np.median(values[:, :2], axis=0).round())
     values[:, :2] -= origin
-    names, starts = np.unique(rows["track"].to_numpy(str), return_index=True)
+    if np.abs(values[:, :2]).max() > limits.EXTENT:
+        raise InputError(
+            f"has positions over {limits.EXTENT:,.0f} m from its map or its middle; check their unit and origin"
+        )
+    names = rows["track"].to_numpy(object)
+    starts = np.flatnonzero(np.r_[True, names[1:] != names[:-1]])
+    names = names[starts]
     kinds = rows["kind"].to_numpy()
     tracks = [
-        _resample(str(name), Kind(kinds[span[0]]), time[span], values[span])
+        _resample(str(name), Kind(kinds[span[0]]), time[span], values[span], recording.gap)
         for name, span in zip(names, np.split(np.arange(len(rows)), starts[1:]), strict=True)
     ]
     total = max(track.steps[-1] for track in tracks) + 1
@@ -84,7 +162,9 @@ def cut_scenes(recording: Recording, seconds: float = SCENE_SECONDS) -> Iterator
     for piece in sorted(members):
         scene = _assemble(recording, members[piece], piece * length, min(total, (piece + 1) * length))
         name = recording.id if pieces == 1 else f"{recording.id}#{piece}"
-        yield replace(scene, id=name, origin=(float(origin[0]), float(origin[1])))
+        clock = start + (piece * length + np.arange(scene.steps)) * DT
+        signals = recording.signals(clock) if recording.signals else None
+        yield replace(scene, id=name, signals=signals, origin=(float(origin[0]), float(origin[1])))
 
 
 @dataclass(frozen=True, eq=False)
@@ -97,13 +177,15 @@ class _Track:
     derived: Bool[ndarray, "3"]
 
 
-def _resample(name: str, kind: Kind, time: Float[ndarray, " row"], values: Float[ndarray, "row 7"]) -> _Track:
+def _resample(
+    name: str, kind: Kind, time: Float[ndarray, " row"], values: Float[ndarray, "row 7"], gap: float
+) -> _Track:
     derived = np.array(
         [np.isnan(values[:, 2]).any(), np.isnan(values[:, 3:5]).any(), not (values[:, 5:] > 0).all(1).any()]
     )
     size = np.array(TYPICAL_SIZE[kind]) if derived[2] else np.median(values[(values[:, 5:] > 0).all(1), 5:], axis=0)
     all_steps, all_states = [], []
-    for run in np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) > LONGEST_GAP) + 1):
+    for run in np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) > gap) + 1):
         steps = np.arange(max(0, round(time[run[0]] / DT)), round(time[run[-1]] / DT) + 1)
         known = values[run, :5]
         known[:, 2] = np.unwrap(known[:, 2])
@@ -145,6 +227,7 @@ def past_heading(position: Float[ndarray, "step 2"]) -> Float[ndarray, " step"]:
 
 
 def _assemble(recording: Recording, tracks: list[_Track], start: int, end: int) -> Scene:
+    limits.check_size(len(tracks) * (end - start), limits.SCENE_SLOTS, "a scene's tracks times steps")
     states, valid = np.zeros((len(tracks), end - start, 5)), np.zeros((len(tracks), end - start), bool)
     for agent, track in enumerate(tracks):
         inside = (track.steps >= start) & (track.steps < end)
@@ -169,5 +252,5 @@ def _assemble(recording: Recording, tracks: list[_Track], start: int, end: int) 
         focal=tuple(names.index(name) for name in recording.focal if name in names),
         present=present,
         derived=np.array([track.derived for track in tracks]),
-        tags={"source": recording.source, "recording": recording.id},
+        tags={"source": recording.source, "recording": recording.whole or recording.id},
     )

@@ -1,69 +1,102 @@
 """Finding logs among files, folders and archives, and choosing their reader."""
 
-import lzma
-import tarfile
 import tempfile
-import zipfile
-import zlib
 from collections.abc import Iterator, Sequence
-from contextlib import ExitStack, contextmanager
+from contextlib import ExitStack, contextmanager, suppress
 from dataclasses import dataclass
+from itertools import chain
 from pathlib import Path
 
-from foreroad.console import say
+import pandas as pd
+
+from foreroad.console import say, warn
 from foreroad.errors import InputError, naming
-from foreroad.logs import argoverse2, lanelet2, tables, track_table
+from foreroad.logs import argoverse2, commonroad, lanelet2, sumo_fcd, track_table, waymo
+from foreroad.logs.archives import is_archive, unpack
+from foreroad.logs.checks import examine
+from foreroad.logs.options import ReadOptions
 from foreroad.logs.recording import PlacedMap, Recording, cut_scenes
+from foreroad.logs.sumo_network import read_network
+from foreroad.logs.xml_files import root_tag
 from foreroad.scene.scene import Scene
 
-LOG_SUFFIXES = (".csv", ".tsv", ".parquet")
-MAP_SUFFIXES = (".osm", ".json")
-ARCHIVE_SUFFIXES = (".tar", ".tar.gz", ".tgz", ".tar.xz", ".tar.bz2", ".zip")
+TABLE_SUFFIXES, XML_SUFFIXES = (".csv", ".tsv", ".parquet"), (".xml", ".osm")
+LOG_ROOTS, MAP_ROOTS = ("commonRoad", "fcd-export"), ("osm", "net")
 
 
 @dataclass(frozen=True)
 class LogFile:
     path: Path
     name: str  # for messages; an unpacked file is named by its archive
+    archive: Path | None = None
 
 
-@dataclass(frozen=True)
-class ReadOptions:
-    map: Path | None = None  # instead of the one beside each log
-    map_origin: lanelet2.LatLon | None = None
+def _suffix(path: Path) -> str:
+    return Path(path.name.lower().removesuffix(".gz")).suffix
 
 
-def is_archive(path: Path) -> bool:
-    return path.name.lower().endswith(ARCHIVE_SUFFIXES)
+def is_tfrecord(path: Path) -> bool:
+    return ".tfrecord" in path.name.lower()  # Waymo's names go on, as in .tfrecord-00000-of-01000
+
+
+def is_map(path: Path) -> bool:
+    if not path.is_file() or _suffix(path) in (".osm", ".json"):
+        return path.is_file()
+    with naming(path):
+        return _suffix(path) == ".xml" and root_tag(path) in MAP_ROOTS
 
 
 def read_map(path: Path, origin: lanelet2.LatLon | None = None, anywhere: bool = False) -> PlacedMap:
-    if path.suffix.lower() == ".json":
+    if _suffix(path) == ".json":
         return argoverse2.read_map(path)
-    return lanelet2.read_map(path, origin, anywhere)
+    with naming(path):
+        root = root_tag(path)
+        if root == "commonRoad":
+            return commonroad.read_scenario(path).map
+    return read_network(path).map if root == "net" else lanelet2.read_map(path, origin, anywhere)
 
 
-def read_log(log: LogFile, options: ReadOptions) -> Recording:
-    path = log.path
+def read_log(log: LogFile, options: ReadOptions) -> Iterator[Recording]:
+    """A file's recordings, or the pieces of a long one."""
     try:
-        with naming(path):
-            road_map = None
-            if options.map is not None:
-                road_map = read_map(options.map, options.map_origin or lanelet2.site_origin(path.parent))
-            if path.suffix.lower() != ".parquet":
-                return track_table.read_recording(path, track_table.read_table(path), road_map)
-            table = tables.read_parquet(path)
-            if set(table.cells) >= argoverse2.SIGNATURE:
-                return argoverse2.read_scenario(path, table.cells, road_map)
-            return track_table.read_recording(path, table, road_map)
+        with naming(log.path):
+            yield from _read(log.path, options)
     except InputError as error:
-        raise InputError(str(error).replace(str(path), log.name)) from None
+        raise InputError(str(error).replace(str(log.path), log.name)) from None
+
+
+def _read(path: Path, options: ReadOptions) -> Iterator[Recording]:
+    name = f"{path.absolute().parent.name}/{Path(path.name.removesuffix('.gz')).stem}"
+    root = root_tag(path) if _suffix(path) in XML_SUFFIXES else None
+    if root == "fcd-export":
+        yield from sumo_fcd.read_log(path, name, read_network(options.map) if options.map else None)
+    elif root == "commonRoad" or is_tfrecord(path):
+        if options.map is not None:
+            raise InputError("holds its own map, so --map does not apply to it")
+        yield from [commonroad.read_scenario(path)] if root else waymo.read_scenarios(path)
+    elif root is not None:
+        raise InputError(f"is neither a CommonRoad scenario nor SUMO floating-car data: its root element is <{root}>")
+    else:
+        road_map = options.map and read_map(options.map, options.map_origin or lanelet2.site_origin(path.parent))
+        blocks = track_table.read_blocks(path, options)
+        first = next(blocks)
+        if set(first.cells) >= argoverse2.SIGNATURE:
+            yield argoverse2.read_scenario(
+                path, pd.concat([first.cells, *(block.cells for block in blocks)]), road_map or None
+            )
+        else:
+            yield from track_table.read_recordings(path, name, chain([first], blocks), road_map or None, options)
 
 
 def read_scenes(path: str | Path, map_path: str | Path | None = None) -> list[Scene]:
-    """The scenes of one log file."""
-    options = ReadOptions(None if map_path is None else Path(map_path))
-    return list(cut_scenes(read_log(LogFile(Path(path), str(path)), options)))
+    """The scenes of one log file. What the checks find is printed."""
+    options, scenes = ReadOptions(None if map_path is None else Path(map_path)), []
+    for recording in read_log(LogFile(Path(path), str(path)), options):
+        for finding in examine(recording)[1]["warnings"]:
+            warn(f"{path}: {finding}")
+        with naming(path):
+            scenes += cut_scenes(recording)
+    return scenes
 
 
 @contextmanager
@@ -75,17 +108,17 @@ def find_logs(paths: Sequence[Path]) -> Iterator[list[LogFile]]:
             if not path.exists():
                 raise InputError(f"{path}: no such file or folder")
             if path.is_dir():
-                found = _logs_under(path, f"{path}/")
+                found = _logs_under(path, f"{path}/", None)
             elif is_archive(path):
                 folder = Path(stack.enter_context(tempfile.TemporaryDirectory(prefix="foreroad-"))) / path.name
-                _unpack(path, folder)
-                found = _logs_under(folder, f"{path}: ")
-            elif path.suffix.lower() in MAP_SUFFIXES:
+                unpack(path, folder)
+                found = _logs_under(folder, f"{path}: ", path)
+            elif _suffix(path) in (".osm", ".json") or _other_xml(path) in MAP_ROOTS:
                 raise InputError(f"{path}: is not a log; a map is given with --map")
             else:
                 found = [LogFile(path, str(path))]
             if not found:
-                raise InputError(f"{path}: holds no logs ({', '.join(LOG_SUFFIXES)})")
+                raise InputError(f"{path}: holds no logs (.csv, .tsv, .parquet, .xml or .tfrecord)")
             logs += found
         # A pedestrian file is read with its vehicle file.
         given = {log.path for log in logs}
@@ -96,34 +129,31 @@ def find_logs(paths: Sequence[Path]) -> Iterator[list[LogFile]]:
         ]
 
 
-def _logs_under(folder: Path, prefix: str) -> list[LogFile]:
-    logs = []
+def _other_xml(path: Path) -> str | None:
+    """The root of an XML file that is no log. One that cannot be read counts as a log, and fails as one."""
+    with suppress(InputError, OSError):
+        if _suffix(path) == ".xml" and (root := root_tag(path)) not in LOG_ROOTS:
+            return root
+    return None
+
+
+def _logs_under(folder: Path, prefix: str, archive: Path | None) -> list[LogFile]:
+    logs, others = [], []
     for path in sorted(folder.rglob("*")):
         relative = path.relative_to(folder)
-        if any(part.startswith((".", "__MACOSX")) for part in relative.parts) or path.name == "meta_data.csv":
+        if (
+            path.is_dir()
+            or any(part.startswith((".", "__MACOSX")) for part in relative.parts)
+            or path.name == "meta_data.csv"
+        ):
             continue
-        if path.suffix.lower() in LOG_SUFFIXES and not path.is_dir():
-            logs.append(LogFile(path, f"{prefix}{relative}"))
+        root = _other_xml(path)
+        if root is None and (_suffix(path) in (*TABLE_SUFFIXES, ".xml") or is_tfrecord(path)):
+            logs.append(LogFile(path, f"{prefix}{relative}", archive))
         elif is_archive(path):
             say(f"{prefix}{relative}: an archive inside a folder is not read; name it to read it")
+        elif root not in MAP_ROOTS and _suffix(path) not in (".osm", ".json"):
+            others.append(str(relative))
+    if others:
+        say(f"{prefix}: {len(others)} files are not read as logs: {', '.join(others[:3])}{', ...' * (len(others) > 3)}")
     return logs
-
-
-def _unpack(path: Path, folder: Path) -> None:
-    with naming(path):
-        try:
-            if path.suffix.lower() == ".zip":
-                with zipfile.ZipFile(path) as zipped:
-                    zipped.extractall(folder)
-                return
-            with tarfile.open(path) as archive:
-                archive.extractall(folder, filter="data")
-                # tarfile takes a cut at a member's boundary for the end, so look for the real end marker.
-                assert archive.fileobj is not None
-                archive.fileobj.seek(archive.offset)
-                if archive.fileobj.read(tarfile.BLOCKSIZE) != bytes(tarfile.BLOCKSIZE):
-                    raise tarfile.ReadError("its end marker is missing")
-                while archive.fileobj.read(1 << 20):  # reaches the compressed stream's checksum
-                    pass
-        except (tarfile.TarError, zipfile.BadZipFile, lzma.LZMAError, zlib.error, EOFError) as error:
-            raise InputError(f"not a readable archive, or cut off ({str(error).splitlines()[0].rstrip(':')})") from None

@@ -1,44 +1,70 @@
 """What `foreroad inspect` says of maps, logs and data sets."""
 
 from collections import Counter
+from collections.abc import Iterator
+from dataclasses import replace
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
 from foreroad.console import Progress
+from foreroad.errors import InputError, naming
 from foreroad.files import UNFINISHED
 from foreroad.logs.checks import summarise
+from foreroad.logs.options import ReadOptions
+from foreroad.logs.recording import Recording, cut_scenes
 from foreroad.logs.shards import INDEX, MANIFEST, Shards
-from foreroad.logs.sources import MAP_SUFFIXES, ReadOptions, find_logs, read_log, read_map
+from foreroad.logs.sources import find_logs, is_map, read_log, read_map
+from foreroad.scene.scene import Scene
+
+
+def _is_shards(path: Path) -> bool:
+    return any((path / name).exists() for name in (MANIFEST, INDEX, UNFINISHED)) or any(path.glob("shard-*.tar"))
+
+
+def _recordings(path: Path, options: ReadOptions) -> Iterator[Recording]:
+    with find_logs([path]) as logs, Progress("inspect", len(logs)) as progress:
+        for log in logs:
+            yield from (replace(recording, file=log.name) for recording in read_log(log, options))
+            progress.advance()
 
 
 def describe(path: Path, options: ReadOptions) -> dict[str, Any]:
-    if any((path / name).exists() for name in (MANIFEST, INDEX, UNFINISHED)) or any(path.glob("shard-*.tar")):
+    if _is_shards(path):
         shards = Shards(path)
         shards.verify()
         return shards.summary()
-    if path.suffix.lower() in MAP_SUFFIXES:
-        road = read_map(path, options.map_origin, anywhere=True).road
-        return {
-            "type": "map",
-            "lanes": len(road.lanes),
-            "kinds": dict(Counter(lane.kind.name.lower() for lane in road.lanes)),
-            "links": sum(len(lane.successors) for lane in road.lanes),
-            "lights": len(road.lights),
-            "stop_signs": len(road.stop_signs),
-        }
-    summaries = {}
-    with find_logs([path]) as logs, Progress("inspect", len(logs)) as progress:
-        for log in logs:
-            summaries[log.name] = summarise(read_log(log, options))
-            progress.advance()
-    if len(summaries) == 1:
-        return {"type": "log", **summaries.popitem()[1]}
-    mapped = [summary for summary in summaries.values() if summary["on_lane"] is not None]
-    vehicle_states = sum(summary["vehicle_states"] for summary in mapped)
+    if _is_shards(path / "train") and _is_shards(path / "val"):
+        return {"type": "split shards", **{split: describe(path / split, options) for split in ("train", "val")}}
+    if not is_map(path):
+        return {"type": "log", **summarise(_recordings(path, options))}
+    placed = read_map(path, options.map_origin, anywhere=True)
+    lanes = placed.road.lanes
     return {
-        "type": "logs",
-        "logs": len(summaries),
-        **{key: sum(summary[key] for summary in summaries.values()) for key in ("tracks", "states", "lanes")},
-        "on_lane": sum(one["on_lane"] * one["vehicle_states"] for one in mapped) / vehicle_states if mapped else None,
-        "warnings": [f"{name}: {warning}" for name, summary in summaries.items() for warning in summary["warnings"]],
+        "type": "map",
+        "lanes": len(lanes),
+        "kinds": dict(Counter(lane.kind.name.lower() for lane in lanes)),
+        "links": sum(len(lane.successors) for lane in lanes),
+        "lights": len(placed.road.lights),
+        "stop_signs": len(placed.road.stop_signs),
+        "kilometres": round(sum(lane.length for lane in lanes) / 1000, 3),
+        "scale": placed.scale,
+        "warnings": [],
     }
+
+
+def scene_of(path: Path, options: ReadOptions, number: int) -> Scene:
+    """One scene of a data set or of logs, counted from 0."""
+    with naming(path):
+        if is_map(path):
+            raise InputError("is a map, and has no scene to play")
+        if _is_shards(path):
+            shards = Shards(path)
+            scenes = shards.read(range(len(shards))[number : number + 1])
+        else:
+            scenes = islice(
+                (scene for recording in _recordings(path, options) for scene in cut_scenes(recording)), number, None
+            )
+        for scene in scenes:
+            return scene
+        raise InputError(f"has no scene {number}")

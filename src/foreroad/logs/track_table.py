@@ -1,7 +1,8 @@
-"""Tables with one row for each track and time: INTERACTION (and so TAF-BW) and Argoverse 1."""
+"""Any table with one row for each track and time, with the conventions of INTERACTION and Argoverse 1."""
 
 import hashlib
-from collections.abc import Collection
+from collections.abc import Iterator
+from itertools import chain
 from pathlib import Path
 
 import numpy as np
@@ -9,46 +10,34 @@ import pandas as pd
 
 from foreroad.errors import InputError, naming
 from foreroad.logs import lanelet2
-from foreroad.logs.recording import STATE_COLUMNS, PlacedMap, Recording
-from foreroad.logs.tables import Table, read_csv, simplify
+from foreroad.logs.columns import REQUIRED, Column, find_columns, is_header
+from foreroad.logs.options import ReadOptions
+from foreroad.logs.pieces import by_time
+from foreroad.logs.recording import STATE_COLUMNS, PlacedMap, Recording, usual_step
+from foreroad.logs.tables import Table, read_csv, read_parquet, simplify
 from foreroad.scene.scene import Kind
 
-# For each field, the names that it goes by, each with its factor to metres, seconds or radians.
-COLUMNS: dict[str, dict[str, float]] = {
-    "track": {"track_id": 1},
-    "time": {"timestamp_ms": 1e-3, "timestamp": 1},
-    "kind": {"agent_type": 1, "object_type": 1},
-    "x": {"x": 1},
-    "y": {"y": 1},
-    "heading": {"psi_rad": 1},
-    "vx": {"vx": 1},
-    "vy": {"vy": 1},
-    "length": {"length": 1},
-    "width": {"width": 1},
-}
-REQUIRED = ("track", "time", "x", "y")
 KINDS = {
-    Kind.CAR: ("car", "vehicle", "van", "av", "agent", "others"),  # Argoverse 1 gives roles, and no types
-    Kind.TRUCK: ("truck", "trailer", "truck_bus"),
-    Kind.BUS: ("bus", "tram"),
-    Kind.MOTORCYCLE: ("motorcycle", "motorbike", "motorcyclist"),
-    Kind.BICYCLE: ("bicycle", "bike", "cyclist"),
-    Kind.PEDESTRIAN: ("pedestrian", "pedestrian_bicycle"),
-    Kind.UNKNOWN: ("unknown", "other"),
+    Kind.CAR: "car vehicle van suv taxi auto passenger passenger_car av agent others",  # Argoverse 1 has roles only
+    Kind.TRUCK: "truck trailer truck_bus lorry",
+    Kind.BUS: "bus tram",
+    Kind.MOTORCYCLE: "motorcycle motorbike motorcyclist moped scooter",
+    Kind.BICYCLE: "bicycle bike cyclist",
+    Kind.PEDESTRIAN: "pedestrian pedestrian_bicycle person ped walker",
+    Kind.UNKNOWN: "unknown other",
 }
+KIND_OF = {name: int(kind) for kind, names in KINDS.items() for name in names.split()}
 ARGOVERSE1_SEEN, ARGOVERSE1_ROWS = 20, 50
 VEHICLE_FILE, PEDESTRIAN_FILE = "vehicle_tracks_", "pedestrian_tracks_"
+CASE_SPACING = 3600.0  # s by which the cases of one file, whose clocks overlap, are set apart
+STEP_RANGE = (0.002, 2.0)  # s between a track's rows that is believed
 
 
-def _find(field: str, names: Collection[str]) -> str | None:
-    return next((name for name in COLUMNS[field] if name in names), None)
-
-
-def read_table(path: Path) -> Table:
-    def is_header(names: list[str]) -> bool:
-        return sum(_find(field, names) is not None for field in COLUMNS) >= 3
-
-    return read_csv(path, is_header, "columns for track, time, x and y")
+def read_blocks(path: Path, options: ReadOptions) -> Iterator[Table]:
+    if path.suffix.lower() == ".parquet":
+        return read_parquet(path)
+    wanted = "columns for track, time, x and y (--columns names them)"
+    return read_csv(path, lambda names: is_header(names, options.columns), wanted, options.encoding)
 
 
 def companion(path: Path) -> Path | None:
@@ -59,55 +48,115 @@ def companion(path: Path) -> Path | None:
     return None
 
 
-def _rows(table: Table, warnings: list[str]) -> pd.DataFrame:
-    columns = {field: _find(field, table.cells.columns) for field in COLUMNS}
-    for field in REQUIRED:
-        if columns[field] is None:
-            raise InputError(f"has no column for {field}; expected one named {' or '.join(COLUMNS[field])}")
-    rows = pd.DataFrame({"track": table.text(str(columns["track"])), "kind": int(Kind.CAR)})
-    for field in ("time", *STATE_COLUMNS):
-        name = columns[field]
-        rows[field] = np.nan if name is None else table.numbers(name, field not in REQUIRED) * COLUMNS[field][name]
-    if columns["kind"] is not None:
-        known = {name: int(kind) for kind, names in KINDS.items() for name in names}
-        labels = table.text(columns["kind"])
-        kinds = {label: known.get(simplify(label)) for label in labels.unique()}
-        if strange := sorted(label for label, kind in kinds.items() if kind is None):
-            warnings.append(f"the types {', '.join(strange)} are not known, and are kept as 'unknown'")
-        rows["kind"] = labels.map(kinds).fillna(Kind.UNKNOWN).astype(int)
-    return rows
+class _Rows:
+    """Turns blocks of cells into a Recording's rows."""
+
+    def __init__(self, options: ReadOptions, scale: float) -> None:
+        self.options, self.scale = options, scale
+        self.strange: set[str] = set()
+        self.time = Column("")
+
+    def __call__(self, table: Table) -> pd.DataFrame:
+        columns = find_columns(table.cells.columns, self.options.columns, self.options.units)
+        self.time, dates = columns["time"], table.dates(columns["time"].name)
+
+        def values(field: str) -> np.ndarray | float:
+            if field not in columns:
+                return np.nan
+            return (
+                table.numbers(columns[field].name, field not in REQUIRED) * columns[field].factor
+                + columns[field].offset
+            )
+
+        fields = {"time": values("time") if dates is None else dates} | {
+            field: values(field) for field in STATE_COLUMNS
+        }
+        if "speed" in columns and "heading" in columns and not {"vx", "vy"} <= columns.keys():
+            fields |= {
+                "vx": values("speed") * np.cos(fields["heading"]),
+                "vy": values("speed") * np.sin(fields["heading"]),
+            }
+        rows = pd.DataFrame({"track": table.text(columns["track"].name), "kind": int(Kind.CAR), **fields})
+        if self.scale != 1:
+            rows[["x", "y", "vx", "vy"]] *= self.scale
+        if "kind" in columns:
+            labels = table.text(columns["kind"].name)
+            kinds = {label: KIND_OF.get(simplify(label)) for label in labels.unique()}
+            self.strange |= {label for label, kind in kinds.items() if kind is None}
+            rows["kind"] = labels.map(kinds).fillna(Kind.UNKNOWN).astype(int)
+        if "case_id" in table.cells:
+            case = table.numbers("case_id")
+            rows["track"], rows["time"] = (
+                [f"{one:g}/" for one in case] + rows["track"],
+                rows["time"] + case * CASE_SPACING,
+            )
+        return rows
+
+    def check_clock(self, rows: pd.DataFrame) -> None:
+        step = usual_step(rows)
+        if step is not None and (not STEP_RANGE[0] <= step <= STEP_RANGE[1] or (step == 1 and not self.time.stated)):
+            raise InputError(
+                f"{self.time.name} moves by {step:g} s from row to row, if that is its unit; "
+                "say what it is in, as in --units time=s, time=ms or time=25hz"
+            )
+
+    def warnings(self) -> list[str]:
+        names = ", ".join(sorted(self.strange)[:10])
+        return [f"the types {names} are not known, and are kept as 'unknown'"] if names else []
 
 
-def read_recording(path: Path, table: Table, road_map: PlacedMap | None) -> Recording:
-    warnings = list(table.warnings)
-    if "case_id" in table.cells and table.cells["case_id"].nunique() > 1:
-        raise InputError("holds several cases (case_id) whose tracks and clocks overlap; save each as its own file")
-    rows = _rows(table, warnings)
-    name = f"{path.absolute().parent.name}/{path.stem}"
-    if "city_name" in table.cells and "object_type" in table.cells:
-        return _argoverse1(path, table, rows, road_map, warnings)
-    if path.name.startswith(VEHICLE_FILE) and (pedestrians := companion(path)):
-        with naming(pedestrians):
-            walking = _rows(read_table(pedestrians), warnings)
-        clash = walking["track"].isin(rows["track"])
-        rows = pd.concat([rows, walking.assign(track=walking["track"].mask(clash, "P" + walking["track"]))])
+def read_recordings(
+    path: Path, name: str, blocks: Iterator[Table], road_map: PlacedMap | None, options: ReadOptions
+) -> Iterator[Recording]:
+    first, warnings = next(blocks), []
+    if {"city_name", "object_type"} <= set(first.cells):
+        yield _argoverse1(
+            path,
+            Table(pd.concat([first.cells, *(block.cells for block in blocks)]), first.unit, first.decimal_comma),
+            road_map,
+            options,
+        )
+        return
     if road_map is None:
         map_path = lanelet2.map_of(path)
-        if map_path is None:
-            warnings.append("no map was found beside it; give one with --map, or go on without lanes")
-        road_map = lanelet2.read_map(map_path, lanelet2.site_origin(path.parent)) if map_path else PlacedMap()
-    return Recording(id=name, source="track_table", rows=rows, map=road_map, warnings=tuple(warnings))
+        if map_path is None and path.absolute().parent.parent.name == "recorded_trackfiles":
+            warnings.append("its site has no map in maps/; give one with --map, or go on without lanes")
+        origin = options.map_origin or lanelet2.site_origin(path.parent)
+        road_map = lanelet2.read_map(map_path, origin) if map_path else PlacedMap()
+    convert = _Rows(options, road_map.scale)
+
+    def all_rows() -> Iterator[pd.DataFrame]:
+        taken = set()
+        for rows in map(convert, chain([first], blocks)):
+            taken.update(rows["track"].unique())
+            yield rows
+        if path.name.startswith(VEHICLE_FILE) and (pedestrians := companion(path)):
+            with naming(pedestrians):
+                for rows in map(convert, read_blocks(pedestrians, options)):
+                    yield rows.assign(track=rows["track"].mask(rows["track"].isin(taken), "P" + rows["track"]))
+
+    for piece, rows in by_time(all_rows()):
+        convert.check_clock(rows)
+        part = name if piece is None else f"{name}@{piece}"
+        yield Recording(
+            id=part,
+            whole=name,
+            source="track_table",
+            rows=rows,
+            map=road_map,
+            warnings=(*warnings, *convert.warnings()),
+        )
 
 
-def _argoverse1(
-    path: Path, table: Table, rows: pd.DataFrame, road_map: PlacedMap | None, warnings: list[str]
-) -> Recording:
-    role = table.text("object_type").str.upper()
+def _argoverse1(path: Path, table: Table, road_map: PlacedMap | None, options: ReadOptions) -> Recording:
+    convert = _Rows(options, 1.0)
+    rows, role = convert(table), table.text("object_type").str.upper()
     focal, ego = rows["track"][role == "AGENT"], rows["track"][role == "AV"]
     if focal.nunique() != 1:
         raise InputError(f"an Argoverse 1 sequence has one AGENT track, and this has {focal.nunique()}")
-    if len(focal) not in (ARGOVERSE1_SEEN, ARGOVERSE1_ROWS):  # the test split stops at the present
-        raise InputError(f"its AGENT has {len(focal)} rows, and Argoverse 1 has 50, or 20 for testing; is it cut off?")
+    count = rows["time"][role == "AGENT"].nunique()
+    if count not in (ARGOVERSE1_SEEN, ARGOVERSE1_ROWS):  # the test split stops at the present
+        raise InputError(f"its AGENT has {count} rows, and Argoverse 1 has 50, or 20 for testing; is it cut off?")
     # The splits reuse file names, so the id also says when and where the sequence starts.
     start = f"{table.text('city_name').iloc[0].upper()} {rows['time'].min():.2f}"
     return Recording(
@@ -118,5 +167,5 @@ def _argoverse1(
         ego=ego.iloc[0] if len(ego) else None,
         focal=(focal.iloc[0],),
         present=np.unique(rows["time"][role == "AGENT"])[ARGOVERSE1_SEEN - 1] - rows["time"].min(),
-        warnings=tuple(warnings),
+        warnings=tuple(convert.warnings()),
     )

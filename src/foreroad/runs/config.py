@@ -11,7 +11,7 @@ from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
 from foreroad.errors import InputError, naming, unknown
-from foreroad.files import read_text
+from foreroad.files import UNREADABLE, read_text
 from foreroad.runs.schema import TARGET, accepted, flatten
 
 SHIPPED = Path(str(files("foreroad.configs")))
@@ -32,6 +32,9 @@ def read_yaml(path: Path) -> Config:
         content: Any = OmegaConf.to_container(OmegaConf.create(text))
     except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
         raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    for key, value in flatten(content).items():
+        if UNREADABLE in f"{key}{value}":
+            raise InputError(f"{path}: {key} is not UTF-8 text; save the file as UTF-8")
     return content
 
 

@@ -4,6 +4,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+MOST_POINTS = 10_000  # on a lane's centre line
+
 
 def wrap(angle: Float[ndarray, "..."]) -> Float[ndarray, "..."]:
     return (angle + np.pi) % (2 * np.pi) - np.pi
@@ -52,7 +54,7 @@ def shift_left(line: Float[ndarray, "point 2"], by: Float[ndarray, " point"] | f
 def between(left: Float[ndarray, "left 2"], right: Float[ndarray, "right 2"]) -> Float[ndarray, "point 3"]:
     """The centre line and width of a lane, from bounds that run the same way."""
     lengths = arc_length(left)[-1], arc_length(right)[-1]
-    share = np.linspace(0.0, 1.0, max(2, round(max(lengths))))
+    share = np.linspace(0.0, 1.0, min(max(2, round(max(lengths))), MOST_POINTS))
     left, right = interpolate(left, share * lengths[0]), interpolate(right, share * lengths[1])
     centre = (left + right) / 2
     across = np.abs(rotate(left - right, -headings(centre))[:, 1])

@@ -20,6 +20,7 @@ class LaneKind(IntEnum):
     BIKE = 1
     WALKWAY = 2
     CROSSWALK = 3
+    RESERVED = 4  # for buses, trams or trains
 
 
 class Light(IntEnum):

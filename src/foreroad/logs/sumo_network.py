@@ -1,0 +1,169 @@
+"""SUMO road networks, plain or gzipped."""
+
+import math
+from dataclasses import dataclass, replace
+from functools import lru_cache
+from pathlib import Path
+from typing import Any
+from xml.etree.ElementTree import Element
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from foreroad.errors import InputError, naming
+from foreroad.logs.recording import EARTH_RADIUS, PlacedMap, bounded, placed
+from foreroad.logs.xml_files import elements, number
+from foreroad.scene.geometry import arc_length
+from foreroad.scene.road_map import LaneKind, Light, StopLine
+
+DEFAULT_WIDTH = 3.2  # m
+COLOURS = {"r": Light.RED, "u": Light.RED, "y": Light.YELLOW, "Y": Light.YELLOW, "g": Light.GREEN, "G": Light.GREEN}
+MINOR, STOPS = "m=oswZ", "sw"  # a connection's states in which it gives way, and in which it has a stop sign
+
+
+@dataclass(frozen=True, eq=False)
+class Network:
+    map: PlacedMap
+    links: list[tuple[str, int]]  # for each light, its controller and its place in that controller's state
+    programmes: dict[str, Element]
+
+    def signals(self, seconds: Float[ndarray, " time"]) -> Int[ndarray, "light time"]:
+        """What the network's own fixed-time programmes show. Other kinds of controller leave their lights unknown."""
+        shown = np.full((len(self.links), len(seconds)), Light.UNKNOWN)
+        for light, (name, link) in enumerate(self.links):
+            programme = self.programmes.get(name, Element(""))
+            phases = programme.findall("phase")
+            ends = np.cumsum([number(phase.get("duration"), f"a duration of tlLogic {name}") for phase in phases])
+            if programme.get("type", "static") == "static" and phases and ends[-1] > 0:
+                colours = np.array(
+                    [COLOURS.get(phase.get("state", "")[link : link + 1], Light.UNKNOWN) for phase in phases]
+                )
+                within = (
+                    seconds - number(programme.get("offset", "0"), f"the offset of tlLogic {name}") + 1e-6
+                ) % ends[-1]
+                shown[light] = colours[np.searchsorted(ends, within, side="right")]
+        return shown
+
+
+def read_network(path: Path, true_scale: bool = True) -> Network:
+    """With `true_scale`, a network in unscaled Mercator is shrunk to true metres; SUMO itself drives it as it is."""
+    with naming(path):
+        status = path.stat()
+        return _read(path.absolute(), status.st_mtime_ns, status.st_size, true_scale)
+
+
+@lru_cache(maxsize=4)
+def _read(path: Path, changed: int, size: int, true_scale: bool) -> Network:
+    stream = elements(path)
+    root = next(stream)
+    if root.tag != "net":
+        raise InputError(f"not a SUMO network: its root element is <{root.tag}>, not <net>")
+    scale, lines, lanes, connections, programmes = 1.0, [], [], [], {}
+    index: dict[tuple[str | None, str | None], int] = {}
+    for element in stream:
+        if element.tag == "location" and true_scale:
+            scale = _mercator_scale(element)
+        elif element.tag == "connection":
+            connections.append(element.attrib)
+        elif element.tag == "tlLogic":
+            programmes[element.get("id", "")] = element
+        elif element.tag == "edge":
+            first, members = len(lanes), element.findall("lane")
+            for place, lane in enumerate(members):
+                with naming(f"lane {lane.get('id')}"):
+                    index[element.get("id"), lane.get("index", str(place))] = len(lanes)
+                    lines.append(_line(lane) * scale)
+                    lanes.append(_traits(lane, element.get("function", "normal"), scale))
+            _pair(lanes[first:], first, root.get("lefthand") in ("true", "1"))
+    if not lanes:
+        raise InputError("the network has no lanes")
+    lights, signs, links = _connect(connections, lanes, lines, index)
+    return Network(replace(placed(lines, lanes, lights, signs), scale=scale), links, programmes)
+
+
+def _mercator_scale(location: Element) -> float:
+    words = dict(word.lstrip("+").partition("=")[::2] for word in location.get("projParameter", "").split())
+    if (
+        words.get("proj") not in ("merc", "webmerc")
+        or number(words.get("lat_ts", "0"), "lat_ts")
+        or number(words.get("k", "1"), "k") != 1
+    ):
+        return 1.0
+    offset, bounds = (
+        [number(one, name) for one in location.get(name, "").split(",")] for name in ("netOffset", "convBoundary")
+    )
+    if len(offset) < 2 or len(bounds) != 4:
+        raise InputError("its location needs a netOffset of x,y and a convBoundary of four numbers")
+    northing = (bounds[1] + bounds[3]) / 2 - offset[1]
+    return 1 / math.cosh(min(abs(northing) / EARTH_RADIUS, math.pi))  # the cosine of the latitude
+
+
+def _line(lane: Element) -> Float[ndarray, "point 3"]:
+    points = [
+        [number(value, "a coordinate of its shape") for value in point.split(",")[:2]]
+        for point in lane.get("shape", "").split()
+    ]
+    if not points or any(len(point) < 2 for point in points):
+        raise InputError("its shape needs points of x,y")
+    points = points if len(points) > 1 else points * 2
+    return np.column_stack(
+        [bounded(np.array(points)), np.full(len(points), number(lane.get("width", str(DEFAULT_WIDTH)), "width"))]
+    )
+
+
+def _traits(lane: Element, function: str, scale: float) -> dict[str, Any]:
+    def allows(name: str) -> bool:
+        allowed, barred = lane.get("allow", "").split(), lane.get("disallow", "").split()
+        return bool({name, "all"} & set(allowed)) if allowed else not {name, "all"} & set(barred)
+
+    kind = LaneKind.ROAD if allows("passenger") else LaneKind.BIKE if allows("bicycle") else LaneKind.WALKWAY
+    if kind != LaneKind.ROAD and any(map(allows, ("bus", "tram", "rail", "rail_urban", "delivery", "truck", "taxi"))):
+        kind = LaneKind.RESERVED
+    return {
+        "id": lane.get("id", ""),
+        "successors": (),
+        "speed_limit": number(lane.get("speed"), "speed") or None,
+        "in_junction": function != "normal",
+        "kind": {"crossing": LaneKind.CROSSWALK, "walkingarea": LaneKind.WALKWAY}.get(function, kind),
+    }
+
+
+def _pair(lanes: list[dict[str, Any]], first: int, lefthand: bool) -> None:
+    """An edge lists its lanes from the kerb inwards."""
+    inwards, outwards = ("right", "left") if lefthand else ("left", "right")
+    for place, (outer, inner) in enumerate(zip(lanes, lanes[1:], strict=False)):  # noqa: RUF007
+        if outer["kind"] == inner["kind"] == LaneKind.ROAD:
+            outer[inwards], inner[outwards] = first + place + 1, first + place
+
+
+def _connect(
+    connections: list[dict[str, str]],
+    lanes: list[dict[str, Any]],
+    lines: list[ndarray],
+    index: dict[tuple[str | None, str | None], int],
+) -> tuple[list[StopLine], list[StopLine], list[tuple[str, int]]]:
+    """Fill in successors and priorities. A light or sign stands at the start of the junction lane that it guards."""
+    named = {lane["id"]: place for place, lane in enumerate(lanes)}
+    lights, signs, links = [], [], []
+    for connection in connections:
+        try:
+            source = index[connection.get("from"), connection.get("fromLane")]
+            target = (
+                named[connection["via"]]
+                if "via" in connection
+                else index[connection.get("to"), connection.get("toLane")]
+            )
+        except KeyError as error:
+            raise InputError(f"a connection refers to the lane {error}, which is not in the file") from None
+        lanes[source]["successors"] += (target,)
+        state, inside = connection.get("state", "M"), "via" in connection
+        stop = StopLine(target, 0.0) if inside else StopLine(source, float(arc_length(lines[source])[-1]))
+        if inside:
+            lanes[target]["priority"] = min(lanes[source].get("priority", 0), -1 if state in MINOR else 0)
+        if "tl" in connection:
+            lights.append(stop)
+            links.append((connection["tl"], int(number(connection.get("linkIndex"), "a connection's linkIndex"))))
+        elif state in STOPS:
+            signs.append(stop)
+    return lights, signs, links

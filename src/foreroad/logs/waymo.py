@@ -1,0 +1,186 @@
+"""Waymo Open Motion `Scenario` records."""
+
+from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import pandas as pd
+from google.protobuf import descriptor_pb2, descriptor_pool, message_factory
+from google.protobuf.message import DecodeError
+from jaxtyping import Float, Int
+from numpy import ndarray
+
+from foreroad.errors import InputError, naming
+from foreroad.logs.recording import DT, ROW_COLUMNS, PlacedMap, Recording, bounded, placed
+from foreroad.logs.tfrecord import records
+from foreroad.scene.geometry import project
+from foreroad.scene.road_map import LaneKind, Light, StopLine
+from foreroad.scene.scene import Kind
+
+# The fields that are read, numbered as in the data set's scenario.proto and map.proto. A star marks a repeated one.
+MESSAGES = {
+    "Point": {"x": (1, "double"), "y": (2, "double")},
+    "State": {
+        "x": (2, "double"),
+        "y": (3, "double"),
+        "length": (5, "float"),
+        "width": (6, "float"),
+        "heading": (8, "float"),
+        "vx": (9, "float"),
+        "vy": (10, "float"),
+        "valid": (11, "bool"),
+    },
+    "Track": {"id": (1, "int32"), "type": (2, "int32"), "states": (3, "*State")},
+    "Signal": {"lane": (1, "int64"), "state": (2, "int32"), "stop_point": (3, "Point")},
+    "Signals": {"lanes": (1, "*Signal")},
+    "Neighbour": {"id": (1, "int64"), "start": (2, "int32"), "end": (3, "int32")},
+    "Lane": {
+        "speed_limit_mph": (1, "double"),
+        "type": (2, "int32"),
+        "interpolating": (3, "bool"),
+        "line": (8, "*Point"),
+        "exits": (10, "*int64"),
+        "left": (11, "*Neighbour"),
+        "right": (12, "*Neighbour"),
+    },
+    "StopSign": {"lanes": (1, "*int64"), "position": (2, "Point")},
+    "Feature": {"id": (1, "int64"), "lane": (3, "Lane"), "stop_sign": (7, "StopSign")},
+    "Prediction": {"track": (1, "int32")},
+    "Scenario": {
+        "times": (1, "*double"),
+        "tracks": (2, "*Track"),
+        "id": (5, "bytes"),
+        "ego": (6, "int32"),
+        "signals": (7, "*Signals"),
+        "features": (8, "*Feature"),
+        "present": (10, "int32"),
+        "to_predict": (11, "*Prediction"),
+    },
+}
+KINDS = {1: Kind.CAR, 2: Kind.PEDESTRIAN, 3: Kind.BICYCLE}
+# Arrows, round lights, then flashing ones. A flashing red is a stop sign, which no Light stands for.
+LIGHTS = {1: Light.RED, 2: Light.YELLOW, 3: Light.GREEN, 4: Light.RED, 5: Light.YELLOW, 6: Light.GREEN, 8: Light.YELLOW}
+BIKE_LANE, MPH = 3, 0.44704
+LANE_WIDTH = 3.7  # m; the maps give centre lines only
+
+
+@cache
+def _scenario_class() -> Any:
+    file = descriptor_pb2.FileDescriptorProto(name="waymo.proto", package="waymo", syntax="proto2")
+    for name, fields in MESSAGES.items():
+        message = file.message_type.add(name=name)
+        for key, (number, declared) in fields.items():
+            kind = declared.lstrip("*")
+            field = message.field.add(
+                name=key, number=number, label="LABEL_REPEATED" if kind != declared else "LABEL_OPTIONAL"
+            )
+            if kind in MESSAGES:
+                field.type, field.type_name = field.TYPE_MESSAGE, f".waymo.{kind}"
+            else:
+                field.type = getattr(field, f"TYPE_{kind.upper()}")
+    pool = descriptor_pool.DescriptorPool()
+    pool.Add(file)
+    return message_factory.GetMessageClass(pool.FindMessageTypeByName("waymo.Scenario"))
+
+
+def read_scenarios(path: Path) -> Iterator[Recording]:
+    for number, data in enumerate(records(path), 1):
+        with naming(f"record {number}"):
+            try:
+                scenario = _scenario_class().FromString(data)
+            except DecodeError:
+                scenario = None
+            if scenario is None or not scenario.id or not scenario.times:
+                raise InputError(
+                    "is no Waymo Scenario; the tf.Example form of the data set is not read, so download `scenario`"
+                )
+            recording = _recording(scenario)
+        yield recording
+
+
+def _recording(scenario: Any) -> Recording:
+    times, tracks = np.array(scenario.times), scenario.tracks
+    named = [scenario.ego, *(wanted.track for wanted in scenario.to_predict)]
+    if not all(0 <= track < len(tracks) for track in named) or not 0 <= scenario.present < len(times):
+        raise InputError("its ego, its tracks to predict or its current time are not among its tracks and times")
+    if not np.isfinite(times).all() or len({track.id for track in tracks}) < len(tracks):
+        raise InputError("has a time that is not finite, or two tracks with one id")
+    rows = []
+    for track in tracks:
+        if len(track.states) != len(times):
+            raise InputError(f"track {track.id} has {len(track.states)} states for {len(times)} times")
+        name, kind = str(track.id), int(KINDS.get(track.type, Kind.UNKNOWN))
+        # The clock is 10 Hz with a jitter of microseconds; interpolating over that would also bridge the gaps.
+        rows += [
+            (name, kind, step * DT, state.x, state.y, state.heading, state.vx, state.vy, state.length, state.width)
+            for step, state in enumerate(track.states)
+            if state.valid
+        ]
+    if np.abs(times - times[0] - np.arange(len(times)) * DT).max() > DT / 2:
+        raise InputError("its times are not 0.1 s apart")
+    road_map, shown = _map(scenario)
+    return Recording(
+        id=scenario.id.decode(errors="backslashreplace"),
+        source="waymo",
+        rows=pd.DataFrame(rows, columns=ROW_COLUMNS),
+        map=road_map,
+        ego=str(tracks[scenario.ego].id),
+        focal=tuple(str(tracks[track].id) for track in named[1:]),
+        present=scenario.present * DT - min((row[2] for row in rows), default=0.0),
+        signals=(lambda seconds: shown[:, np.rint(seconds / DT).astype(int).clip(0, len(times) - 1)])
+        if len(shown)
+        else None,
+        longest_gap=1.5 * DT,
+    )
+
+
+def _xy(points: Any) -> Float[ndarray, "point 2"]:
+    return bounded(np.array([(point.x, point.y) for point in points]).reshape(-1, 2))
+
+
+def _map(scenario: Any) -> tuple[PlacedMap, Int[ndarray, "light time"]]:
+    """The map is cropped, so links, signs and lights of lanes beyond it are left out."""
+    features = [feature for feature in scenario.features if feature.HasField("lane") and feature.lane.line]
+    index = {feature.id: number for number, feature in enumerate(features)}
+    lines = [_xy(feature.lane.line) for feature in features]
+    lines = [np.column_stack([line, np.full(len(line), LANE_WIDTH)]).repeat(1 + (len(line) == 1), 0) for line in lines]
+
+    def beside(neighbours: Any) -> int | None:
+        """Of several, the one that runs alongside for longest."""
+        known = [one for one in neighbours if one.id in index]
+        return index[max(known, key=lambda one: one.end - one.start).id] if known else None
+
+    def stop_line(lane: int, point: Any) -> StopLine:
+        return StopLine(index[lane], float(project(_xy([point]), lines[index[lane]])[0][0]))
+
+    lanes = [
+        {
+            "id": str(feature.id),
+            "successors": tuple(index[link] for link in feature.lane.exits if link in index),
+            "left": beside(feature.lane.left),
+            "right": beside(feature.lane.right),
+            "speed_limit": feature.lane.speed_limit_mph * MPH or None,
+            "in_junction": feature.lane.interpolating,
+            "kind": LaneKind.BIKE if feature.lane.type == BIKE_LANE else LaneKind.ROAD,
+        }
+        for feature in features
+    ]
+    signs = [
+        stop_line(lane, one.stop_sign.position)
+        for one in scenario.features
+        for lane in one.stop_sign.lanes
+        if lane in index
+    ]
+    lights: dict[int, StopLine] = {}
+    shown: dict[int, Int[ndarray, " time"]] = {}
+    for step, signals in enumerate(scenario.signals[: len(scenario.times)]):
+        for signal in (one for one in signals.lanes if one.lane in index):
+            if signal.lane not in lights:
+                lights[signal.lane], shown[signal.lane] = (
+                    stop_line(signal.lane, signal.stop_point),
+                    np.zeros(len(scenario.times), int),
+                )
+            shown[signal.lane][step] = LIGHTS.get(signal.state, Light.UNKNOWN)
+    return placed(lines, lanes, list(lights.values()), signs), np.array(list(shown.values()))
