@@ -143,14 +143,14 @@ def _faults(rows: pd.DataFrame, gap: float) -> list[Fault]:
             Fault(f"velocity is {ratio:.3g} times the motion (see --units)", "it is derived from the positions", anew)
         )
     if (wrong := off_course(direction(heading[1:]))) > WRONG_SHARE:
-        if off_course(direction(np.radians(heading[1:]))) <= WRONG_SHARE:
+        if np.nanmax(np.abs(heading)) < np.pi + 0.05 and np.nanmax(heading) - np.nanmin(heading) < np.pi + 0.05:
+            cause = "are folded into half a turn, or otherwise wrong"
+        elif off_course(direction(np.radians(heading[1:]))) <= WRONG_SHARE:
             cause = "seem to be in degrees (--units heading=deg)"
         elif off_course(direction(np.radians(90 - heading[1:]))) <= WRONG_SHARE:
             cause = "seem to be in degrees clockwise from north (--units heading=compass)"
         else:
-            cause = (
-                "are folded into half a turn" if np.nanmax(heading) - np.nanmin(heading) < np.pi + 0.05 else "are wrong"
-            )
+            cause = "are wrong"
         message = f"headings {cause}: they miss the motion in {wrong:.0%} of moving states"
         faults.append(Fault(message, "they are derived from the positions", {"heading": np.nan}))
     return faults
