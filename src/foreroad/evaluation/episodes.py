@@ -42,6 +42,7 @@ def run_episodes(
     workers: int = 1,
 ) -> Iterator[EpisodeResult]:
     """One episode for each seed, in order. With a `label`, progress is shown. `workers` needs a policy on the CPU."""
+    batch = batch if suite.scenario else 1  # other simulators step one episode at a time
     chunks = [seeds[start : start + batch] for start in range(0, len(seeds), batch)]
     with Progress(label or "", len(seeds), show=label is not None) as progress:
         if workers > 1 and chunks:

@@ -70,7 +70,6 @@ class ForecastTraffic(TrafficWorld):
 
 
 def with_forecast_traffic(suite: Suite, network: Forecaster) -> Suite:
-    def make_world(suite: Suite, seeds: Sequence[int]) -> ForecastTraffic:
-        return ForecastTraffic([suite.scenario(seed) for seed in seeds], suite.measures, network, seeds)
-
-    return replace(suite, make_world=make_world)
+    return replace(
+        suite, make_world=lambda seeds: ForecastTraffic(suite.scenarios(seeds), suite.measures, network, seeds)
+    )

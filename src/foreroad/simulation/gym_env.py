@@ -58,7 +58,7 @@ class DrivingVectorEnv(VectorEnv[Arrays, ndarray, ndarray]):
         super().reset(seed=seed)
         if seed is not None:
             self._rngs = [np.random.default_rng(seed + index) for index in range(self.num_envs)]
-        self.world = TrafficWorld([self._suite.scenario(int(rng.integers(2**40))) for rng in self._rngs])
+        self.world = TrafficWorld(self._suite.scenarios([int(rng.integers(2**40)) for rng in self._rngs]))
         return self._observe(self.world)
 
     def step(
@@ -76,7 +76,7 @@ class DrivingVectorEnv(VectorEnv[Arrays, ndarray, ndarray]):
         crashed = np.isin(world.outcome, (Outcome.COLLISION, Outcome.OFF_ROAD))
         reward = (world.state.episodes["progress"] - before) / world.state.episodes["goal"] - CRASH_PENALTY * crashed
         for index in np.flatnonzero(finished).tolist():
-            world.restart(index, self._suite.scenario(int(self._rngs[index].integers(2**40))))
+            world.restart(index, *self._suite.scenarios([int(self._rngs[index].integers(2**40))]))
         truncated = np.isin(world.outcome, (Outcome.TIMEOUT, Outcome.BAD_START))
         observation, info = self._observe(world)
         return observation, reward * ~finished, (world.outcome != Outcome.RUNNING) & ~truncated, truncated, info
@@ -119,7 +119,7 @@ class DrivingEnv(gymnasium.Env[Arrays, ndarray]):
         return single, float(reward[0]), bool(terminated[0]), bool(truncated[0]), {"outcome": int(info["outcome"][0])}
 
 
-for _name in SUITES:
+for _name in (name for name, suite in SUITES.items() if suite.scenario):
     gymnasium.register(
         f"foreroad/{_name}-v0",
         f"{__name__}:DrivingEnv",

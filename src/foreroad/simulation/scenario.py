@@ -99,7 +99,9 @@ def new_ego(route: Float[ndarray, "point 4"], speed: float, rng: np.random.Gener
     return ego
 
 
-def route_along(road: RoadMap, lanes: Sequence[int], change_at: float = 0.5) -> Float[ndarray, "point 4"]:
+def route_along(
+    road: RoadMap, lanes: Sequence[int], change_at: float = 0.5, change_length: float = LANE_CHANGE_LENGTH
+) -> Float[ndarray, "point 4"]:
     """A route through lanes, each a successor or a neighbour of the last. Changes centre on `change_at`."""
     pieces: list[Float[ndarray, "point 4"]] = []
     for before, index in zip((None, *lanes), lanes, strict=False):
@@ -108,7 +110,7 @@ def route_along(road: RoadMap, lanes: Sequence[int], change_at: float = 0.5) -> 
         if before is not None and index not in road.lanes[before].successors:
             old = pieces.pop()
             along = arc_length(old)
-            share = np.clip((along - change_at * along[-1]) / LANE_CHANGE_LENGTH + 0.5, 0.0, 1.0)
+            share = np.clip((along - change_at * along[-1]) / change_length + 0.5, 0.0, 1.0)
             beside = interpolate(piece, project(old[:, :2], piece)[0])
             piece = old + (beside - old) * ((1 - np.cos(np.pi * share)) / 2)[:, None]
         pieces.append(piece)

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
 from typing import Literal
 
@@ -9,9 +10,12 @@ import numpy as np
 
 from foreroad.errors import InputError, unknown
 from foreroad.scene.protocols import World
+from foreroad.simulation.highway_env_world import HighwayEpisode
 from foreroad.simulation.merge import merge_scenario
+from foreroad.simulation.outside import Adapter, OutsideWorld
 from foreroad.simulation.recorded import Takeovers, takeover_measures
 from foreroad.simulation.scenario import Scenario
+from foreroad.simulation.sumo_suites import merge_episode, network_episode
 from foreroad.simulation.urban import urban_measures, urban_scenario
 from foreroad.simulation.world import Measures, TrafficWorld
 
@@ -23,15 +27,18 @@ EPISODES_PER_SEED = 1_000_000
 @dataclass(frozen=True)
 class Suite:
     name: str
-    scenario: Callable[[int], Scenario]
+    scenario: Callable[[int], Scenario] | None  # None in another simulator
     measures: Measures | None = None
     size: int | None = None  # how many episodes there are, where they are recorded and not drawn
-    make_world: Callable[["Suite", Sequence[int]], World] | None = None  # in place of our simulator as it is
+    make_world: Callable[[Sequence[int]], World] | None = None  # in place of our simulator as it is
+
+    def scenarios(self, seeds: Sequence[int]) -> list[Scenario]:
+        if self.scenario is None:
+            raise InputError(f"{self.name} runs in another simulator, and this needs ours")
+        return list(map(self.scenario, seeds))
 
     def world(self, seeds: Sequence[int]) -> World:
-        if self.make_world is not None:
-            return self.make_world(self, seeds)
-        return TrafficWorld([self.scenario(seed) for seed in seeds], self.measures)
+        return self.make_world(seeds) if self.make_world else TrafficWorld(self.scenarios(seeds), self.measures)
 
     def seeds(self, split: Split, seed: int, episodes: int) -> Sequence[int]:
         """Recorded episodes have no splits, and none is driven twice; `seed` chooses among them."""
@@ -43,15 +50,27 @@ class Suite:
         )
 
 
-SUITES = {"merge": Suite("merge", merge_scenario), "urban": Suite("urban", urban_scenario, urban_measures)}
+def _outside(name: str, episode: Callable[[int], Adapter]) -> Suite:
+    return Suite(name, None, make_world=partial(OutsideWorld, episode))
+
+
+SUITES = {
+    "merge": Suite("merge", merge_scenario),
+    "urban": Suite("urban", urban_scenario, urban_measures),
+    "sumo_merge": _outside("sumo_merge", merge_episode),
+    "highway_env_merge": _outside("highway_env_merge", HighwayEpisode),
+}
 
 
 def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_replays: bool = False) -> Suite:
-    """A suite's name, or a folder of shards; the other arguments apply to the latter."""
-    if name in SUITES:
-        return SUITES[name]
+    """A suite's name, a SUMO network, or a folder of shards; the other arguments apply to the last."""
+    if name in SUITES or Path(name).is_file():
+        suite = SUITES.get(name) or _outside(name, partial(network_episode, Path(name).absolute()))
+        if suite.scenario is None:
+            suite.world([0])  # a missing extra or a bad network is refused now, and not after training
+        return suite
     if not Path(name).is_dir():
-        raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards)")
+        raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards or a SUMO network)")
     takeovers = Takeovers(Path(name), traffic, ego_replays)
     return Suite(name, takeovers, takeover_measures, len(takeovers.places))
 

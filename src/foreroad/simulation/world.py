@@ -4,7 +4,7 @@ import copy
 from collections.abc import Callable, Sequence
 
 import numpy as np
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 
 from foreroad.errors import InputError
@@ -16,6 +16,15 @@ from foreroad.simulation.state import AGENT, EPISODE, MARK, MARKS_PER_AGENT, Occ
 from foreroad.simulation.stepping import advance, begin
 
 Measures = Callable[["TrafficWorld", int], dict[str, float]]  # a suite's own figures for one episode
+
+
+def checked_actions(actions: Float[ndarray, "world 2"], running: Bool[ndarray, " world"]) -> Float[ndarray, "world 2"]:
+    actions = np.array(actions, np.float64, order="C")
+    if actions.shape != (len(running), 2):
+        raise InputError(f"actions have shape {actions.shape}, expected {(len(running), 2)}")
+    if not np.isfinite(actions[running]).all():
+        raise InputError("the policy gave an action that is not finite")
+    return actions
 
 
 class TrafficWorld:
@@ -51,11 +60,7 @@ class TrafficWorld:
         )
 
     def step(self, actions: Float[ndarray, "world 2"]) -> None:
-        actions = np.array(actions, np.float64, order="C")
-        if actions.shape != (len(self.scenarios), 2):
-            raise InputError(f"actions have shape {actions.shape}, expected {(len(self.scenarios), 2)}")
-        if not np.isfinite(actions[self.state.episodes["outcome"] == Outcome.RUNNING]).all():
-            raise InputError("the policy gave an action that is not finite")
+        actions = checked_actions(actions, self.state.episodes["outcome"] == Outcome.RUNNING)
         for graph, members, seen in self._groups:
             advance(graph, self.state, members, actions, DT, seen)
 
