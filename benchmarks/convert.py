@@ -1,0 +1,89 @@
+"""How the time and peak memory of `foreroad convert` grow with ten times the input. Ends with one JSON line.
+
+The input grows in three ways: more files, one longer shuffled table, and longer floating-car data. Each conversion is a
+process with one worker, timed whole. The worst growth of the three is reported.
+"""
+
+import json
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from pathlib import Path
+
+import numpy as np
+import pandas as pd
+
+from foreroad.console import say
+
+ROWS, TRACK_STEPS, AT_ONCE = 150_000, 200, 20
+
+
+def traffic(rows: int) -> pd.DataFrame:
+    track, age = np.divmod(np.arange(rows), TRACK_STEPS)
+    step = track * TRACK_STEPS // AT_ONCE + age
+    return pd.DataFrame(
+        {"id": track, "time_ms": 100 * step, "x": 0.8 * age, "y": track % 4 * 3.5, "yaw": 0.0, "speed": 8.0}
+    )
+
+
+def many_files(folder: Path, rows: int) -> None:
+    for number in range(max(1, rows // 5000)):
+        traffic(min(rows, 5000)).to_csv(folder / f"{number}.csv", index=False)
+
+
+def one_table(folder: Path, rows: int) -> None:
+    traffic(rows).sample(frac=1, random_state=0).to_csv(folder / "all.csv", index=False)
+
+
+def floating_cars(folder: Path, rows: int) -> None:
+    with (folder / "fcd.xml").open("w") as file:
+        file.write("<fcd-export>\n")
+        for ms, cars in traffic(rows).groupby("time_ms"):
+            vehicles = (
+                f'<vehicle id="{n}" x="{x:.2f}" y="{y}" angle="90" speed="8"/>'
+                for n, x, y in zip(cars.id, cars.x, cars.y, strict=True)
+            )
+            file.write(f'<timestep time="{ms / 1000}">{"".join(vehicles)}</timestep>\n')
+        file.write("</fcd-export>\n")
+
+
+def measure(kind: str, rows: int) -> tuple[float, float]:
+    """Seconds and megabytes. A child's peak starts at its parent's, so this process never holds the input."""
+    with tempfile.TemporaryDirectory() as name:
+        logs = Path(name) / "logs"
+        logs.mkdir()
+        subprocess.run([sys.executable, __file__, kind, logs, str(rows)], check=True)
+        command = [
+            Path(sys.executable).with_name("foreroad"),
+            "convert",
+            logs,
+            "--workers",
+            "1",
+            "--out",
+            Path(name) / "out",
+        ]
+        start = time.perf_counter()
+        _, status, usage = os.wait4(
+            subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL).pid, 0
+        )
+        assert status == 0, f"converting {kind} failed"
+        return time.perf_counter() - start, usage.ru_maxrss / 1024
+
+
+WRITERS = {writer.__name__: writer for writer in (many_files, one_table, floating_cars)}
+
+if len(sys.argv) > 1:
+    WRITERS[sys.argv[1]](Path(sys.argv[2]), int(sys.argv[3]))
+else:
+    cases = {}
+    for kind in WRITERS:
+        (small, small_mb), (large, large_mb) = measure(kind, ROWS), measure(kind, 10 * ROWS)
+        cases[kind] = {"seconds": [round(small, 1), round(large, 1)], "megabytes": [round(small_mb), round(large_mb)]}
+        say(f"{kind}: {cases[kind]}")
+    growth = {
+        f"{name}_growth": round(max(case[unit][1] / case[unit][0] for case in cases.values()), 2)
+        for name, unit in (("time", "seconds"), ("memory", "megabytes"))
+    }
+    print(json.dumps(cases | growth))
