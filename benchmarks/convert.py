@@ -1,7 +1,8 @@
 """How the time and peak memory of `foreroad convert` grow with ten times the input. Ends with one JSON line.
 
 The input grows in three ways: more files, one longer shuffled table, and longer floating-car data. Each conversion is a
-process with one worker, timed whole. The worst growth of the three is reported.
+process with one worker, timed whole. The worst growth of the three is reported, and `start_up` is what converting a few
+rows takes.
 """
 
 import json
@@ -86,4 +87,5 @@ else:
         f"{name}_growth": round(max(case[unit][1] / case[unit][0] for case in cases.values()), 2)
         for name, unit in (("time", "seconds"), ("memory", "megabytes"))
     }
-    print(json.dumps(cases | growth))
+    start_up = dict(zip(("seconds", "megabytes"), (round(one, 1) for one in measure("one_table", 200)), strict=True))
+    print(json.dumps(cases | {"start_up": start_up} | growth))

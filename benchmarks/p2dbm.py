@@ -1,7 +1,9 @@
 """Time for one P2DBM decision on one core, beside a plain implementation of its equations. Ends with one JSON line.
 
-The network is untrained, which changes no timing. The ego drives clear of the traffic, so that no rollout ends early
-and the planner gains nothing from dropping finished ones; at the last step, none of it is within the ego's reach. Each case runs in a process of its own, for its peak memory.
+The network is untrained, which changes no timing. The ego drives two lanes from dense traffic: near enough that some
+of it is within reach at the last step, and far enough that no rollout ends early, which would favour the planner.
+`vs_plain` is the planner as it ships, in ONNX Runtime; `torch_vs_plain` is the same in torch, like the plain one.
+Each case runs in a process of its own, for its peak memory.
 """
 
 import json
@@ -33,7 +35,7 @@ def build(size: str, vehicles: int, batch: int = 1) -> tuple[Any, Entities[Tenso
     torch.manual_seed(0)
     module = instantiate(resolve(compose("forecaster", [f"size={size}"]))["model"], "model").eval()
     seen = example_entities(module.view, batch, vehicles)
-    seen.agents[:, 1:, :, 1] += 25.0
+    seen.agents[:, 1:, :, 1] += 7.0
     lanes = torch.cat([seen.lanes + torch.tensor([0.3 * copy, 7.0 * copy] + [0.0] * 7) for copy in range(4)], dim=1)
     return module, seen._replace(lanes=lanes)
 
@@ -64,6 +66,7 @@ def beside_plain(rounds: int) -> dict[str, float]:
     module, seen = build("paper", 20)
     settings, plain = module.planner, with_keys_and_values(module.forecaster)
     model, results = WorldModel(module.forecaster, settings, "onnx"), {}
+    eager = WorldModel(module.forecaster, settings, "torch")
     noise = torch.tensor(np.random.default_rng(0).random(settings.noise_shape(8, 20)), dtype=torch.float32)
     cases = {
         "ours": lambda: results.update(ours=model.imagine(seen, np.random.default_rng(0)).returns[0]),
@@ -76,22 +79,22 @@ def beside_plain(rounds: int) -> dict[str, float]:
         "seconds": round(ours, 2),
         "plain_seconds": round(theirs, 2),
         "vs_plain": round(theirs / ours, 2),
+        "torch_vs_plain": round(theirs / seconds(lambda: eager.imagine(seen, np.random.default_rng(0)), 1), 2),
         "largest_difference": float((results["ours"] - results["plain"]).abs().max()),
     }
 
 
+@torch.no_grad()
 def arithmetic() -> dict[str, float]:
-    """The matmul work of a decision, counted on one rollout step, and this core's best matmul rate."""
+    """The matmul work that one decision really does, and this core's best matmul rate."""
     module, seen = build("paper", 20)
-    network, settings = module.forecaster.requires_grad_(False), module.planner
-    counts = []
-    for modes in (None, torch.zeros(1, 20, dtype=torch.long)):
-        with FlopCounterMode(display=False) as counter:
-            network.decode(network.encode_scenes(seen), seen.agents, modes)
-        counts.append(counter.get_total_flops())
+    with FlopCounterMode(display=False) as counter:
+        WorldModel(module.forecaster.requires_grad_(False), module.planner, "torch").imagine(
+            seen, np.random.default_rng(0)
+        )
     square = torch.randn(1024, 1024)
     return {
-        "gflop": (counts[0] + counts[1] * 8 * settings.samples * (settings.horizon - 1)) / 1e9,
+        "gflop": counter.get_total_flops() / 1e9,
         "peak_gflops": 2 * 1024**3 / min(seconds(lambda: square @ square, 1) for _ in range(30)) / 1e9,
     }
 

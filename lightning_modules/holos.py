@@ -71,6 +71,8 @@ class HolosModule(Method):
         self.covering = covering
         require_positive(self, "temperature")
         require_positive(self, "cloning", "covering", or_zero=True)
+        if planner.risk != "mean":
+            raise InputError("planner.risk must be mean: HOLOS learns from mean returns")
         check_horizon(planner, view.horizon)
         self.selector = SkillSelector(Forecaster(view, network), selector)
         self.register_buffer("adopted", torch.tensor(False))

@@ -47,7 +47,7 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--columns",
         metavar="FIELD=NAME,...",
-        help="a table's columns for track, time, kind, x, y, heading, vx, vy, speed, length and width",
+        help="a table's columns for track, time, case, kind, x, y, heading, vx, vy, speed, length and width",
         **several,
     )
     parser.add_argument(

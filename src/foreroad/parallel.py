@@ -97,10 +97,11 @@ def run_jobs(jobs: dict[str, Job], workers: int) -> None:
                 process.start()
                 sender.close()
                 running[receiver] = name, process
-            for ended in multiprocessing.connection.wait(list(running)) if running else ():
+            finished: list[Any] = multiprocessing.connection.wait(list(running)) if running else []
+            for ended in finished:
                 name, process = running.pop(ended)
                 with suppress(EOFError):
-                    raise InputError(f"{name}: {ended.recv()}")  # type: ignore[union-attr]
+                    raise InputError(f"{name}: {ended.recv()}")
                 process.join()
                 if process.exitcode:
                     raise ChildProcessError(f"{name} ended with exit code {process.exitcode}")

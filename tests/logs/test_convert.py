@@ -57,6 +57,27 @@ def test_a_bad_file_stops_it_by_name_or_is_listed_with_none_of_its_scenes(cli, l
     assert [scene.tags["source"] for scene in foreroad.Shards("out")] == ["track_table"] * 16
 
 
+def test_a_map_added_since_the_interruption_reaches_the_finished_batches(cli, tmp_path, monkeypatch):
+    monkeypatch.setattr(convert, "BATCH_FILES", 1)
+    (tmp_path / "logs").mkdir()
+    Path("logs/a.xml").write_bytes(samples.fcd())
+    Path("logs/b.xml").write_bytes(samples.fcd()[:-30])
+    cli.refuses("convert", "logs", "--out", "out")
+    Path("logs/b.xml").write_bytes(samples.fcd())
+    Path("logs/town.net.xml").write_bytes(samples.NETWORK)
+    cli("convert", "logs", "--out", "out")
+    assert [len(scene.road.lanes) for scene in foreroad.Shards("out")] == [3, 3]
+
+
+def test_logs_of_one_name_are_told_apart_by_their_folders_and_one_given_twice_is_refused(cli, tmp_path):
+    for site in "ab":
+        (tmp_path / f"sites/{site}/day").mkdir(parents=True)
+        write_tracks(tmp_path / f"sites/{site}/day/t.csv")
+    cli("convert", "sites", "--out", "out")
+    assert [scene.id for scene in foreroad.Shards("out")] == ["a/day/t", "b/day/t"]
+    assert "seem to be one recording" in cli.refuses("convert", "sites/a", "sites/b/../a/day/t.csv", "--out", "twice")
+
+
 def test_the_split_keeps_each_recording_whole(cli, logs):
     cli("convert", logs, "--val-fraction", 0.25, "--out", "out")
     train, val = ([scene.tags["recording"] for scene in foreroad.Shards(f"out/{split}")] for split in ("train", "val"))

@@ -108,6 +108,14 @@ def test_an_ambiguous_table_is_refused_with_the_remedy(cli, clean, names, option
     assert cause in cli.refuses("inspect", "t.csv", *options)
 
 
+@pytest.mark.parametrize(
+    "name", [lambda row: f"#{row.track_id}", lambda row: f"{row.track_id}" + ".0" * (row.frame_id % 2)]
+)
+def test_odd_ids_keep_their_tracks(cli, clean, name):
+    clean.assign(track_id=clean.apply(name, axis=1)).to_csv("t.csv", index=False)
+    assert_like_clean(cli, "t.csv")
+
+
 def test_a_legacy_code_page_matters_only_in_a_value_that_is_used(cli, clean):
     Path("t.csv").write_bytes(("Messung Süd\n" + clean.assign(note="Straße").to_csv(index=False)).encode("cp1252"))
     assert_like_clean(cli, "t.csv")
@@ -126,6 +134,7 @@ def test_a_legacy_code_page_matters_only_in_a_value_that_is_used(cli, clean):
         (lambda t: t.assign(psi_rad=t.psi_rad % np.pi), "folded into half a turn"),
         (lambda t: t.assign(x=t.x + 40 * ((t.track_id == 1) & (t.frame_id > 30))), "1 jumps"),
         (lambda t: t.assign(vx=t.vx.mask(t.index == 3)), "1 tracks lack vx"),
+        (lambda t: t.rename(columns={"psi_rad": "heading_gon"}), "the column heading_gon is not read"),
         (lambda t: t[t.frame_id % 8 == 0], "states are 0.8 s apart"),
     ],
 )
@@ -168,5 +177,8 @@ def test_a_table_too_long_to_hold_gives_the_same_states_in_any_row_order(cli, mo
 
 
 def test_the_cases_of_one_file_become_scenes_of_their_own(clean):
-    pd.concat([clean.assign(case_id=1.0), clean.assign(case_id=2.0)]).to_csv("t.csv", index=False)
-    assert [scene.valid.sum() for scene in foreroad.read_scenes("t.csv")] == [180, 180]
+    pd.concat([clean.assign(case_id=1.0), clean.assign(case_id=9000.0)]).to_csv("t.csv", index=False)
+    assert [(scene.id.split("/")[-1], scene.valid.shape) for scene in foreroad.read_scenes("t.csv")] == [
+        ("1", (3, 60)),
+        ("9000", (3, 60)),
+    ]

@@ -1,6 +1,7 @@
 import pytest
 
-ROWS = "data_policy autopilot unimodal_imitation imitation open_loop open_loop_tuned p2dbm holos holos_replay holos_nonreactive"
+ROWS = "data_policy autopilot unimodal_imitation imitation open_loop open_loop_tuned p2dbm"
+ROWS += " holos holos_replay holos_nonreactive"
 
 
 def test_the_merge_table_has_its_rows_and_skips_what_is_finished(cli, tmp_path):
@@ -32,6 +33,8 @@ def test_the_other_tables_run_in_parallel_processes(cli, table):
         (["merge", "runs.holos.set.model.temprature=1"], "did you mean 'model.temperature'?"),
         (["merge", "rows.p2dbm.subject=forcaster"], "rows.p2dbm: unknown subject"),
         (["merge", "evaluate.episode_count=3"], "did you mean 'episode"),
+        (["merge", "rows.imitation.set.policy=imitaton"], "did you mean 'imitation'?"),
+        (["merge", "rows.p2dbm.set.planner.sample=3"], "did you mean 'planner.samples'?"),
         (["logs"], "logs.recorded.train: is required"),
     ],
 )

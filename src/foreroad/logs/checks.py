@@ -17,6 +17,8 @@ ENOUGH = 30  # moving states, below which no share is judged
 WRONG_SHARE = 0.2  # of moving states that are over 60 degrees off
 JUMP_SPEED, JUMP_DISTANCE = 100.0, 15.0  # m/s and m; a step beyond both is no motion of a road user
 LONGEST_VEHICLE = 20.0  # m, for the median
+DEGREES_APART = 0.1
+IMPLAUSIBLE = 70.0  # m/s, for the median of moving vehicles
 ON_MAP = 0.15  # parked cars lie off the lanes of many a sound map
 
 
@@ -41,7 +43,7 @@ def examine(recording: Recording, repair: bool = False) -> tuple[Recording, dict
         on_lane = float(recording.map.road.covers(vehicles[["x", "y"]].to_numpy() - recording.map.origin).mean())
         if on_lane < ON_MAP:
             warnings.append(
-                f"tracks are off the map: {on_lane:.0%} of vehicle states lie on a lane; check the map, its origin and the units"
+                f"tracks are off the map: {on_lane:.0%} of vehicle states are on a lane; check its origin and the units"
             )
     by_track = rows.groupby("track")
     for name, column in (("heading", "heading"), ("velocity", "vx"), ("velocity", "vy")):
@@ -49,6 +51,15 @@ def examine(recording: Recording, repair: bool = False) -> tuple[Recording, dict
             warnings.append(f"{count} tracks lack {column} in some rows, so their {name} is derived throughout")
     if count := int((by_track["kind"].nunique() > 1).sum()):
         warnings.append(f"{count} tracks change their type; the first is kept")
+    if (
+        len(rows) >= ENOUGH
+        and 0
+        < np.ptp(rows[["x", "y"]].to_numpy(), axis=0).max()
+        < DEGREES_APART
+        < rows[["x", "y"]].abs().max().max()
+        <= 180
+    ):
+        warnings.append("positions barely change; if they are longitude and latitude, project them to metres first")
     if (length := vehicles["length"].median()) > LONGEST_VEHICLE:
         warnings.append(f"vehicles are typically {length:g} m long (see --units size=cm)")
     if (step := usual_step(rows) or 0.0) > LONGEST_GAP:
@@ -81,7 +92,8 @@ def examine(recording: Recording, repair: bool = False) -> tuple[Recording, dict
 def summarise(recordings: Iterable[Recording]) -> dict[str, Any]:
     """One summary for many recordings. The pieces of a long one share their tracks and their map."""
     total: dict[str, Any] = {"recordings": 0, "tracks": 0, "lanes": 0}
-    sums, kinds, formats, derived, warnings = Counter[str](), Counter[str](), {}, {}, {}
+    sums, kinds = Counter[str](), Counter[str]()
+    formats, derived, warnings = dict[str, None](), dict[str, None](), dict[tuple[str, str], None]()  # ordered sets
     whole, tracks, mapped, on_lane = None, set[str](), 0, 0.0
     for recording in recordings:
         _, one = examine(recording)
@@ -128,6 +140,8 @@ def _faults(rows: pd.DataFrame, gap: float) -> list[Fault]:
         )
 
     faults = []
+    if moving.sum() >= ENOUGH and (usual := np.median(speed[moving])) > IMPLAUSIBLE:
+        faults.append(Fault(f"vehicles typically move at {usual:.0f} m/s (see --units)", "nothing changes", {}))
     if jumps.any():
         part = pd.Series(np.r_[False, jumps]).groupby(track).cumsum().to_numpy()
         renamed = [f"{name}+{count}" if count else name for name, count in zip(track, part, strict=True)]

@@ -11,6 +11,7 @@ from foreroad.logs.tables import simplify
 # The names that each field goes by, written without separators, the most specific first.
 NAMES = {
     "track": "trackid vehicleid agentid objectid actorid vehid trajectoryid track vehicle agent id",
+    "case": "caseid recordingid sceneid scenarioid episodeid sequenceid runid episode recording scene scenario",
     "time": "timestamp time t seconds simtime globaltime frameid frame framenumber timestep step",
     "kind": "agenttype objecttype vehicletype class objectclass type category kind label",
     "x": "x positionx posx xpos xposition centerx centrex xcenter xcentre east easting",
@@ -24,9 +25,19 @@ NAMES = {
 }
 REQUIRED = ("track", "time", "x", "y")
 COUNTERS = ("frameid", "frame", "framenumber", "timestep", "step")  # times that need a rate
-LENGTHS = {"m": 1.0, "cm": 0.01, "mm": 0.001, "km": 1000.0, "ft": 0.3048, "feet": 0.3048}
+LENGTHS = {
+    "m": 1.0,
+    "meters": 1.0,
+    "metres": 1.0,
+    "yd": 0.9144,
+    "cm": 0.01,
+    "mm": 0.001,
+    "km": 1000.0,
+    "ft": 0.3048,
+    "feet": 0.3048,
+}
 UNITS = {
-    "time": {"s": 1.0, "sec": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
+    "time": {"s": 1.0, "sec": 1.0, "seconds": 1.0, "ms": 1e-3, "us": 1e-6, "ns": 1e-9},
     "position": LENGTHS,
     "size": LENGTHS,
     "speed": {
@@ -34,12 +45,13 @@ UNITS = {
         "mps": 1.0,
         "ms": 1.0,
         "km_h": 1 / 3.6,
+        "km_hr": 1 / 3.6,
         "kmh": 1 / 3.6,
         "kph": 1 / 3.6,
         "mph": 0.44704,
         "ft_s": 0.3048,
     },
-    "heading": {"rad": 1.0, "deg": math.pi / 180, "compass": -math.pi / 180},
+    "heading": {"rad": 1.0, "radians": 1.0, "degrees": math.pi / 180, "deg": math.pi / 180, "compass": -math.pi / 180},
 }
 QUANTITIES = {
     "time": "time",
@@ -95,6 +107,17 @@ def candidates(field: str, names: Collection[str], chosen: Mapping[str, str]) ->
 
 def is_header(names: list[str], chosen: Mapping[str, str]) -> bool:
     return sum(bool(candidates(field, names, chosen)) for field in NAMES) >= 3
+
+
+def unused(names: Collection[str], columns: Mapping[str, Column]) -> list[str]:
+    """Warnings of columns that begin like a field which the table then lacks, such as one in a unit not known here."""
+    return [
+        f"the column {name} is not read; if it is the {field}, give --columns {field}={name} and --units"
+        for field in ("heading", "vx", "vy", "speed", "length", "width")
+        for name in names
+        if field not in columns and name.split("_")[0] in NAMES[field].split()[:3] and "limit" not in name
+        if name not in {column.name for column in columns.values()} and not (field == "speed" and "vx" in columns)
+    ]
 
 
 def find_columns(names: Collection[str], chosen: Mapping[str, str], units: Mapping[str, str]) -> dict[str, Column]:

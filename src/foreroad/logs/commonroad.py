@@ -48,7 +48,7 @@ def read_scenario(path: Path) -> Recording:
     dt = number(root.get("timeStepSize"), "timeStepSize")
     if dt <= 0:
         raise InputError(f"timeStepSize must be above zero, not {dt}")
-    rows, standing = [], []
+    rows, standing = list[tuple[Any, ...]](), list[tuple[Any, ...]]()
     for element in stream:
         if element.tag in ("obstacle", "dynamicObstacle", "staticObstacle"):
             with naming(f"obstacle {element.get('id')}"):

@@ -18,7 +18,7 @@ from foreroad.logs.options import ReadOptions
 from foreroad.logs.recording import DT, SCENE_SECONDS, cut_scenes
 from foreroad.logs.shard_writing import OWN_FILES, ShardFile, write_manifest
 from foreroad.logs.shards import Shards
-from foreroad.logs.sources import LogFile, find_logs, is_tfrecord, read_log
+from foreroad.logs.sources import LogFile, find_logs, is_tfrecord, neighbours, read_log, read_map
 from foreroad.parallel import default_workers, forked_map
 
 BATCH_BYTES, BATCH_FILES = 8 << 20, 100  # of input for one shard; a larger file has a shard to itself
@@ -47,6 +47,9 @@ def convert(paths: Sequence[Path], out: Path, options: ConvertOptions) -> dict[s
     What the checks find is printed, and kept in the manifest so that training can repeat it.
     """
     splits = [""] if options.val_fraction is None else ["train", "val"]
+
+    if options.read.map is not None:
+        read_map(options.read.map, options.read.map_origin, anywhere=True)  # its faults are no log's
 
     def has_progress() -> bool:
         return any(read_json(path)["files"] for path in (out / RECEIPTS).glob("[0-9]*.json"))
@@ -94,16 +97,13 @@ class _Conversion:
         return self.out / RECEIPTS / f"{number:06d}.json"
 
     def _signature(self, number: int) -> str:
-        """All that a batch's shards depend on. A file's neighbours, such as its map, count through its folder."""
+        """All that a batch's shards depend on."""
         options = self.options
         stamps: list[object] = [__version__, repr(options.read), options.scene_seconds, options.val_fraction]
         for log in self.batches[number]:
-            changed = [
-                path.stat().st_mtime_ns
-                for path in (log.archive or log.path, options.read.map)
-                if path and path.exists()
-            ]
-            stamps.append([log.name, log.path.stat().st_size, changed, log.path in self.held_out])
+            files = [log.archive] if log.archive else [log.path, *neighbours(log.path)]
+            statuses = [path.stat() for path in (*files, options.read.map) if path and path.exists()]
+            stamps.append([log.name, [(one.st_size, one.st_mtime_ns) for one in statuses], log.path in self.held_out])
         return hashlib.sha256(json.dumps(stamps).encode()).hexdigest()
 
     def is_done(self, number: int) -> bool:
@@ -171,6 +171,13 @@ class _Conversion:
                 yield entry
 
         skipped = [one for batch in entries("skipped") for one in batch]
+        if len(self.splits) > 1:
+            ids = [
+                {row[0] for shard in entries("shards", split) if shard for row in shard["rows"]}
+                for split in self.splits
+            ]
+            for name in ids[0] & ids[1]:
+                raise InputError(f"the scene id '{name}' is in both train and val; was a log given twice?")
         for split in self.splits:
             names = {shard["name"] for shard in entries("shards", split) if shard}
             if split and not names:

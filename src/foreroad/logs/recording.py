@@ -69,7 +69,7 @@ def placed(
         or not ((points[:, 2] >= 0) & (points[:, 2] <= limits.LANE_WIDTH)).all()
     ):
         raise InputError(
-            f"the map is beyond the limits of {limits.EXTENT:,.0f} m from its middle and {limits.LANE_WIDTH:.0f} m a lane"
+            f"the map reaches over {limits.EXTENT:,.0f} m from its middle, or a lane over {limits.LANE_WIDTH:.0f} m wide"
         )
     moved = tuple(Lane(line=line - np.append(origin, 0.0), **lane) for line, lane in zip(lines, lanes, strict=True))
     return PlacedMap(RoadMap(moved, tuple(lights), tuple(stop_signs)), (float(origin[0]), float(origin[1])))
@@ -183,7 +183,10 @@ def _resample(
     derived = np.array(
         [np.isnan(values[:, 2]).any(), np.isnan(values[:, 3:5]).any(), not (values[:, 5:] > 0).all(1).any()]
     )
-    size = np.array(TYPICAL_SIZE[kind]) if derived[2] else np.median(values[(values[:, 5:] > 0).all(1), 5:], axis=0)
+    stated = [column[column > 0] for column in values[:, 5:].T]
+    size = np.array(
+        [np.median(some) if len(some) else usual for some, usual in zip(stated, TYPICAL_SIZE[kind], strict=True)]
+    )
     all_steps, all_states = [], []
     for run in np.split(np.arange(len(time)), np.flatnonzero(np.diff(time) > gap) + 1):
         steps = np.arange(max(0, round(time[run[0]] / DT)), round(time[run[-1]] / DT) + 1)

@@ -3,7 +3,7 @@
 import tempfile
 from collections.abc import Iterator, Sequence
 from contextlib import ExitStack, contextmanager, suppress
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import chain
 from pathlib import Path
 
@@ -29,6 +29,13 @@ class LogFile:
     path: Path
     name: str  # for messages; an unpacked file is named by its archive
     archive: Path | None = None
+    depth: int = 1  # how many folders its id needs to differ from the other logs'
+
+    @property
+    def id(self) -> str:
+        """For formats whose recordings have no id of their own."""
+        *folders, name = self.path.resolve().parts[1:]
+        return "/".join([*folders[-self.depth :], Path(name.removesuffix(".gz")).stem])
 
 
 def _suffix(path: Path) -> str:
@@ -56,17 +63,24 @@ def read_map(path: Path, origin: lanelet2.LatLon | None = None, anywhere: bool =
     return read_network(path).map if root == "net" else lanelet2.read_map(path, origin, anywhere)
 
 
+def neighbours(path: Path) -> list[Path | None]:
+    """The other files that a log's reader may look at."""
+    if _suffix(path) == ".xml":
+        return [one for pattern in ("*.net.xml*", *sumo_fcd.TYPE_FILES) for one in sorted(path.parent.glob(pattern))]
+    argoverse = path.with_name(f"log_map_archive_{path.stem.removeprefix('scenario_')}.json")
+    return [argoverse, path.with_name("meta_data.csv"), lanelet2.map_of(path), track_table.companion(path)]
+
+
 def read_log(log: LogFile, options: ReadOptions) -> Iterator[Recording]:
     """A file's recordings, or the pieces of a long one."""
     try:
         with naming(log.path):
-            yield from _read(log.path, options)
+            yield from _read(log.path, log.id, options)
     except InputError as error:
         raise InputError(str(error).replace(str(log.path), log.name)) from None
 
 
-def _read(path: Path, options: ReadOptions) -> Iterator[Recording]:
-    name = f"{path.absolute().parent.name}/{Path(path.name.removesuffix('.gz')).stem}"
+def _read(path: Path, name: str, options: ReadOptions) -> Iterator[Recording]:
     root = root_tag(path) if _suffix(path) in XML_SUFFIXES else None
     if root == "fcd-export":
         yield from sumo_fcd.read_log(path, name, read_network(options.map) if options.map else None)
@@ -90,7 +104,7 @@ def _read(path: Path, options: ReadOptions) -> Iterator[Recording]:
 
 def read_scenes(path: str | Path, map_path: str | Path | None = None) -> list[Scene]:
     """The scenes of one log file. What the checks find is printed."""
-    options, scenes = ReadOptions(None if map_path is None else Path(map_path)), []
+    options, scenes = ReadOptions(None if map_path is None else Path(map_path)), list[Scene]()
     for recording in read_log(LogFile(Path(path), str(path)), options):
         for finding in examine(recording)[1]["warnings"]:
             warn(f"{path}: {finding}")
@@ -120,6 +134,7 @@ def find_logs(paths: Sequence[Path]) -> Iterator[list[LogFile]]:
             if not found:
                 raise InputError(f"{path}: holds no logs (.csv, .tsv, .parquet, .xml or .tfrecord)")
             logs += found
+        logs = _told_apart(logs)
         # A pedestrian file is read with its vehicle file.
         given = {log.path for log in logs}
         yield [
@@ -127,6 +142,22 @@ def find_logs(paths: Sequence[Path]) -> Iterator[list[LogFile]]:
             for log in logs
             if not (log.path.name.startswith(track_table.PEDESTRIAN_FILE) and track_table.companion(log.path) in given)
         ]
+
+
+def _told_apart(logs: list[LogFile]) -> list[LogFile]:
+    while True:
+        owners: dict[str, list[int]] = {}
+        for number, log in enumerate(logs):
+            owners.setdefault(log.id, []).append(number)
+        clashes = [numbers for numbers in owners.values() if len(numbers) > 1]
+        if not clashes:
+            return logs
+        for numbers in clashes:
+            first, second = (logs[number] for number in numbers[:2])
+            if first.path.resolve().parent == second.path.resolve().parent:
+                raise InputError(f"{first.name} and {second.name} seem to be one recording; give only one of them")
+            for number in numbers:
+                logs[number] = replace(logs[number], depth=logs[number].depth + 1)
 
 
 def _other_xml(path: Path) -> str | None:

@@ -34,6 +34,7 @@ BUILT_IN_TYPES = {
     "DEFAULT_BIKETYPE": "bicycle",
     "DEFAULT_PEDTYPE": "pedestrian",
 }
+TYPE_FILES = ("*.rou.xml*", "*.add.xml*", "*.trips.xml*")
 VehicleType = tuple[Kind, float, float]
 
 
@@ -46,7 +47,7 @@ def box_centre(x: float, y: float, angle: float, length: float) -> tuple[float, 
 def _types_beside(path: Path) -> dict[str, VehicleType]:
     """The log names each vehicle's type, and route and additional files define them."""
     types = {name: CLASSES[kind] for name, kind in BUILT_IN_TYPES.items()}
-    for pattern in ("*.rou.xml*", "*.add.xml*", "*.trips.xml*"):
+    for pattern in TYPE_FILES:
         for file in sorted(path.parent.glob(pattern)):
             with naming(file):
                 for one in (one for element in elements(file, endless=True) for one in element.iter("vType")):

@@ -59,7 +59,8 @@ def _read(path: Path, changed: int, size: int, true_scale: bool) -> Network:
     root = next(stream)
     if root.tag != "net":
         raise InputError(f"not a SUMO network: its root element is <{root.tag}>, not <net>")
-    scale, lines, lanes, connections, programmes = 1.0, [], [], [], {}
+    scale, lines, connections, programmes = 1.0, [], [], {}
+    lanes: list[dict[str, Any]] = []
     index: dict[tuple[str | None, str | None], int] = {}
     for element in stream:
         if element.tag == "location" and true_scale:

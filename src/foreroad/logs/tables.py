@@ -41,12 +41,13 @@ class Table:
     unit: str = "line"
     decimal_comma: bool = False
 
-    def text(self, column: str) -> pd.Series:
-        cells = self.cells[column]
-        if pd.api.types.is_float_dtype(cells) and (cells % 1 == 0).all():
-            cells = cells.astype(np.int64)
-        values = cells.astype(str).str.strip()
-        self.refuse(column, (values.isna() | (values == "")).to_numpy(), "is empty")
+    def text(self, column: str, blank: str = "") -> pd.Series:
+        """Spreadsheets write the id 1 as 1.0 or 1,0. An empty cell is refused, unless `blank` stands in for it."""
+        values = (
+            self.cells[column].astype(str).fillna("").str.strip().str.replace(r"^(-?\d+)[.,]0+$", r"\1", regex=True)
+        )
+        values = values.mask(values == "", blank)
+        self.refuse(column, (values == "").to_numpy(), "is empty")
         self.refuse(
             column,
             values.str.contains(UNREADABLE).to_numpy(),
@@ -129,7 +130,7 @@ def read_csv(
             yield from _blocks(
                 _Lines(io.TextIOWrapper(file, encoding, errors="replace", newline="")), is_header, wanted
             )
-    except (csv.Error, EOFError, zlib.error, gzip.BadGzipFile) as error:
+    except (csv.Error, UnicodeError, EOFError, zlib.error, gzip.BadGzipFile) as error:
         raise InputError(f"not a valid CSV file, or cut off ({error})") from None
 
 
@@ -159,7 +160,7 @@ def _blocks(source: _Lines, is_header: Callable[[list[str]], bool], wanted: str)
     numbered = (
         (reader.line_num + header_line - 1, row)
         for row in reader
-        if "".join(row).strip() and not row[0].startswith("#")
+        if "".join(row).strip() and not (row[0].startswith("#") and len(row) != len(header))
     )
     commas, rows = None, {}
     while block := dict(islice(numbered, BLOCK_ROWS)):

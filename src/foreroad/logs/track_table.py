@@ -10,9 +10,9 @@ import pandas as pd
 
 from foreroad.errors import InputError, naming
 from foreroad.logs import lanelet2
-from foreroad.logs.columns import REQUIRED, Column, find_columns, is_header
+from foreroad.logs.columns import REQUIRED, Column, find_columns, is_header, unused
 from foreroad.logs.options import ReadOptions
-from foreroad.logs.pieces import by_time
+from foreroad.logs.pieces import by_case_and_time
 from foreroad.logs.recording import STATE_COLUMNS, PlacedMap, Recording, usual_step
 from foreroad.logs.tables import Table, read_csv, read_parquet, simplify
 from foreroad.scene.scene import Kind
@@ -29,7 +29,6 @@ KINDS = {
 KIND_OF = {name: int(kind) for kind, names in KINDS.items() for name in names.split()}
 ARGOVERSE1_SEEN, ARGOVERSE1_ROWS = 20, 50
 VEHICLE_FILE, PEDESTRIAN_FILE = "vehicle_tracks_", "pedestrian_tracks_"
-CASE_SPACING = 3600.0  # s by which the cases of one file, whose clocks overlap, are set apart
 STEP_RANGE = (0.002, 2.0)  # s between a track's rows that is believed
 
 
@@ -54,6 +53,7 @@ class _Rows:
     def __init__(self, options: ReadOptions, scale: float) -> None:
         self.options, self.scale = options, scale
         self.strange: set[str] = set()
+        self.notes: list[str] = []
         self.time = Column("")
 
     def __call__(self, table: Table) -> pd.DataFrame:
@@ -80,17 +80,12 @@ class _Rows:
         if self.scale != 1:
             rows[["x", "y", "vx", "vy"]] *= self.scale
         if "kind" in columns:
-            labels = table.text(columns["kind"].name)
+            labels = table.text(columns["kind"].name, blank="(empty)")
             kinds = {label: KIND_OF.get(simplify(label)) for label in labels.unique()}
             self.strange |= {label for label, kind in kinds.items() if kind is None}
             rows["kind"] = labels.map(kinds).fillna(Kind.UNKNOWN).astype(int)
-        if "case_id" in table.cells:
-            case = table.numbers("case_id")
-            rows["track"], rows["time"] = (
-                [f"{one:g}/" for one in case] + rows["track"],
-                rows["time"] + case * CASE_SPACING,
-            )
-        return rows
+        self.notes = unused(table.cells.columns, columns)
+        return rows.assign(case=table.text(columns["case"].name) if "case" in columns else "")
 
     def check_clock(self, rows: pd.DataFrame) -> None:
         step = usual_step(rows)
@@ -102,7 +97,7 @@ class _Rows:
 
     def warnings(self) -> list[str]:
         names = ", ".join(sorted(self.strange)[:10])
-        return [f"the types {names} are not known, and are kept as 'unknown'"] if names else []
+        return [f"the types {names} are not known, and are kept as 'unknown'"] * bool(names) + self.notes
 
 
 def read_recordings(
@@ -135,12 +130,13 @@ def read_recordings(
                 for rows in map(convert, read_blocks(pedestrians, options)):
                     yield rows.assign(track=rows["track"].mask(rows["track"].isin(taken), "P" + rows["track"]))
 
-    for piece, rows in by_time(all_rows()):
+    for case, piece, rows in by_case_and_time(all_rows()):
         convert.check_clock(rows)
-        part = name if piece is None else f"{name}@{piece}"
+        whole = f"{name}/{case}" if case else name
+        part = whole if piece is None else f"{whole}@{piece}"
         yield Recording(
             id=part,
-            whole=name,
+            whole=whole,
             source="track_table",
             rows=rows,
             map=road_map,

@@ -58,7 +58,7 @@ def winner_takes_all(
 def skill_selection(
     logits: Float[Tensor, "scene mode"], returns: Float[Tensor, "scene mode sample"], temperature: float = 1.0
 ) -> tuple[Float[Tensor, ""], Float[Tensor, ""]]:
-    """The reverse KL divergence to the softmax of mean returns (thesis, equations 5.9 and 5.10), and the forward one."""
+    """The reverse KL divergence to the softmax of mean returns (equations 5.9 and 5.10), and the forward one."""
     expert = (reduce(returns, "scene mode sample -> scene mode", "mean") / temperature).log_softmax(-1)
     policy = logits.log_softmax(-1)
     return (policy.exp() * (policy - expert)).sum(-1).mean(), (expert.exp() * (expert - policy)).sum(-1).mean()

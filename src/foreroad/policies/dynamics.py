@@ -29,7 +29,7 @@ BLOCK_BYTES = 3 << 20  # of neighbour features in one call on a CPU; more falls 
 
 
 class _Step(nn.Module):
-    """All modes' trajectories and probabilities, or the first step in the given modes of the agents `who`, counted over all rollouts."""
+    """All modes with their probabilities, or the first step of `modes` for the agents `who`, counted over rollouts."""
 
     def __init__(self, network: Forecaster) -> None:
         super().__init__()
@@ -57,12 +57,12 @@ class _Step(nn.Module):
 
 
 class WorldModel:
-    """Makes the `Dynamics` of any batch of scenes. `runtime` runs the steps after the first, as `settings` needs them."""
+    """Makes the `Dynamics` of any batch of scenes. `runtime` runs the kind of step that `settings` repeats."""
 
     def __init__(self, network: Forecaster, settings: PlannerSettings, runtime: Runtime = "torch") -> None:
         self.network, self.settings, self.on_cpu = network, settings, network.anchors.device.type == "cpu"
         self.all_modes: Call = _Step(network)
-        self.given_modes = self.all_modes
+        self.given_modes: Call = self.all_modes
         if settings.redraw and settings.rollout == "reactive":
             self.all_modes = self._compiled(runtime, ["states", "probabilities"], list(AXES)[:-2])
         elif settings.rollout != "open_loop":

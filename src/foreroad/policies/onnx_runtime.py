@@ -1,4 +1,4 @@
-"""Calling a network through ONNX Runtime, which on a CPU is two to five times faster than torch at these sizes."""
+"""Calling a network through ONNX Runtime, which on a CPU is about twice as fast as torch at these sizes."""
 
 import hashlib
 import os

@@ -77,7 +77,7 @@ def evaluate(
         raise InputError(f"{subject} is a built-in policy, and takes no data.*, planner.* or policy")
     if subject not in BUILT_IN and not Path(subject).exists():
         raise InputError(
-            f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned policy is `RUN policy=NAME`)"
+            f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned one is `RUN policy=NAME`)"
         )
 
     with ExitStack() as stack:
@@ -99,9 +99,13 @@ def evaluate(
             not drives and folder is not None and not config.get("model", {}).get("view", {}).get("route_points", 1)
         ):
             return _forecast(module, settings.data, folder, config, picture)
+        if not getattr(getattr(module, "view", None), "route_points", 1):
+            raise InputError(
+                f"{subject}: model.view.route_points is 0, so it sees no route to drive; score it with data.val=DIR"
+            )
         suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
         name = settings.policy or module.policies[0]
-        return _drive(_policy(module, name, settings.planner), name, suite, settings, video)
+        return _drive(policy_of(module, name, settings.planner), name, suite, settings, video)
 
 
 def _home_suite(config: Config) -> str:
@@ -115,6 +119,8 @@ def _suite(name: str, settings: Evaluation, traffic_model: Any, ego_replays: boo
     suite = find_suite(name, "idm" if settings.traffic == "idm" else "replay", ego_replays)
     if suite.size is None and (settings.traffic or ego_replays):
         raise InputError(f"traffic= and the policy '{RECORDED}' apply to recorded logs (suite=DIR), and not to {name}")
+    if suite.size is not None and settings.split != "test":
+        raise InputError(f"split: recorded logs have no splits; to tune, give other logs than {name}")
     if settings.traffic != "forecaster":
         if settings.traffic_model:
             raise InputError("traffic_model applies only with traffic=forecaster")
@@ -126,12 +132,19 @@ def _suite(name: str, settings: Evaluation, traffic_model: Any, ego_replays: boo
     return with_forecast_traffic(suite, traffic_model.forecaster)
 
 
-def _policy(module: Any, name: str, changes: Config) -> Policy:
+def policy_of(module: Any, name: str, changes: Config) -> Policy:
+    return module.policy(name, *planner_of(module, name, changes))
+
+
+def planner_of(module: Any, name: str, changes: Config) -> list[Any]:
+    """The changed planner settings, if there are changes. Checks both them and the policy's name."""
+    if name not in module.policies:
+        raise unknown("policy", name, module.policies)
     if not changes:
-        return module.policy(name)
+        return []
     if name != "p2dbm":
         raise InputError(f"planner.* applies to the policy p2dbm, not to {name}")
-    return module.policy(name, structure(type(module.planner), merge(module.arguments["planner"], changes), "planner"))
+    return [structure(type(module.planner), merge(module.arguments["planner"], changes), "planner")]
 
 
 def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None) -> dict[str, Any]:

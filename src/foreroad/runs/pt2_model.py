@@ -19,8 +19,9 @@ class ExportedProgram(PythonModel):
         self.program = torch.export.load(context.artifacts["program"]).module()
 
     def predict(self, context: Any, model_input: TypeFromExample, params: Any = None) -> Any:
+        arrays: Any = model_input
         with torch.no_grad():
-            outputs = self.program(*(torch.from_numpy(model_input[name]) for name in self.description["inputs"]))
+            outputs = self.program(*(torch.from_numpy(arrays[name]) for name in self.description["inputs"]))
         return {name: output.numpy() for name, output in zip(self.description["outputs"], outputs, strict=True)}
 
 

@@ -14,7 +14,7 @@ from foreroad.files import check_format, locked, read_json, write_json
 from foreroad.logs.shards import Shards
 from foreroad.parallel import Job, default_workers, run_jobs
 from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, resolve
-from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate
+from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate, planner_of
 from foreroad.runs.experiment import SPLITS, Generate, generate_once
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import differences, plain, structure
@@ -47,6 +47,11 @@ class Tune:
     key: str
     values: list[Any]
     episodes: int = 100
+
+    def __post_init__(self) -> None:
+        require_positive(self, "episodes")
+        if not self.values:
+            raise InputError("values must list at least one")
 
 
 @dataclass(frozen=True)
@@ -100,23 +105,29 @@ class _Plan:
         self.logs: dict[str, Logs] = _section(Logs, table.logs, "logs")
         self.runs: dict[str, Run] = _section(Run, table.runs, "runs")
         self.rows: dict[str, Row] = _section(Row, table.rows, "rows")
+        self.given: dict[str, str] = {}  # the fingerprint of each data set that the table does not generate
+        modules = {}
         for name, logs in self.logs.items():
             for key in SPLITS:
                 with naming(f"logs.{name}.{key}"):
                     if getattr(logs, key) is not None:
-                        Shards(getattr(logs, key))
+                        self.given[f"{name}.{key}"] = Shards(getattr(logs, key)).fingerprint
                     elif logs.generate is None:
                         raise InputError("is required: a folder that `foreroad convert` wrote")
         for name, run in self.runs.items():
             with naming(f"runs.{name}"):
                 _known("logs", run.logs, self.logs)
                 _known("run", run.forecaster, self.runs)
-                check_run(run.experiment, self._training(name))
+                modules[name] = check_run(run.experiment, self._training(name))
         for name, row in self.rows.items():
             with naming(f"rows.{name}"):
                 _known("subject", row.subject, [*self.runs, *BUILT_IN])
                 _known("run", row.traffic_model, self.runs)
-                structure(Evaluation, self._evaluation(name), "")
+                settings = structure(Evaluation, self._evaluation(name), "")
+                if settings.suite not in (None, *SUITES, *self.logs) and not Path(settings.suite).exists():
+                    raise unknown("suite", settings.suite, [*SUITES, *self.logs])
+                if module := modules.get(row.subject):
+                    planner_of(module, settings.policy or module.policies[0], settings.planner)
 
     def claim(self) -> None:
         """Finished parts are reused only if they were made with the same settings."""
@@ -125,7 +136,9 @@ class _Plan:
             name: merge(self.table.train, run.set) | {"of": plain(run) | {"set": None}}
             for name, run in self.runs.items()
         }
-        made = {"size": self.table.size, "seed": self.table.seed, "logs": plain(self.logs), "runs": runs}
+        made: Config = {"size": self.table.size, "seed": self.table.seed, "logs": plain(self.logs), "runs": runs}
+        for key, fingerprint in self.given.items():
+            made["logs"][key.rpartition(".")[0]][key.rpartition(".")[2]] = f"the shards {fingerprint[:12]}"
         if path.exists():
             earlier = read_json(path)
             check_format(earlier, FORMAT, VERSION, path)
@@ -171,9 +184,7 @@ class _Plan:
 
     def jobs(self) -> dict[str, Job]:
         """Only what unfinished rows need. Earlier jobs start first, so training comes before evaluation."""
-        jobs = {
-            "store": Job(lambda: open_store(self.folder).search_experiments() and None)
-        }  # two processes would race to create it
+        jobs = {"store": Job(partial(open_store, self.folder))}  # two processes would race to create it
         rows = {name: row for name, row in self.rows.items() if not self.result(name).exists()}
         wanted = {run for row in rows.values() for run in (row.subject, row.traffic_model) if run in self.runs}
         wanted |= {self.runs[run].forecaster or run for run in wanted}

@@ -14,7 +14,7 @@ import yaml
 from lightning_fabric.utilities.exceptions import MisconfigurationException
 from pytorch_lightning import Trainer
 
-from foreroad.console import say
+from foreroad.console import say, warn
 from foreroad.errors import InputError, naming, unknown
 from foreroad.files import locked, replacing
 from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, load, read_checkpoint
@@ -103,11 +103,11 @@ def train_or_continue(experiment: str, overrides: Sequence[str], out: Path) -> N
         resume(out)
 
 
-def check_run(experiment: str, keys: Config) -> None:
-    """Refuse bad keys of a run whose data and forecaster may not exist yet."""
+def check_run(experiment: str, keys: Config) -> Method:
+    """Refuse bad keys of a run whose data and forecaster may not exist yet. Returns its untrained module."""
     checked = check_experiment({"name": experiment} | compose(experiment, as_overrides(keys)), files=False)
-    for section in ("model", "data"):
-        check(getattr(checked, section), section)
+    check(checked.data, "data")
+    return instantiate(checked.model, "model")
 
 
 def _join() -> None:
@@ -191,17 +191,26 @@ class _Session:
             base = load(run)
             with naming(run):
                 self.module.build_on(base)
+        theirs, ours = RunFolder.holding(run), self.experiment.generate
+        if theirs and ours and self.experiment.data.get("train") is None and run.parent != self.folder.path:
+            config = resolve(read_yaml(theirs.config))
+            source = config.get("data", {}).get("train") or (config.get("generate") or {}).get("suite")
+            if source != ours.suite:
+                warn(f"{run} was trained on {source}, and this run simulates {ours.suite}; see data.train")
 
     def _pretrain(self, experiment: str, leads: bool) -> None:
         out, data = self.folder.path / "forecaster", data_section(self.experiment, self.folder)
         if leads:
             say(f"forecaster is not given: training {experiment} into {out}")
-            shared = {
+            shared: Config = {
                 "size": self.experiment.size,
                 "seed": self.experiment.seed,
                 "data": {key: data[key] for key in SPLITS},
             }
             model = {key: self.module.arguments[key] for key in ("view", "network")}
+            driving = self.experiment.callbacks.get("closed_loop")
+            shared["callbacks"] = {"closed_loop": driving and {"suite": driving.get("suite", "merge")}}
+            shared["generate"] = plain(self.experiment.generate)
             train_or_continue(experiment, as_overrides(shared | {"model": model}), out)
         self._build_on(out)
 

@@ -109,10 +109,10 @@ class HighwayEpisode:
         return self._sighting()
 
     def advance(self, acceleration: float, steering: float) -> Sighting:
-        # Its wheelbase is the car's whole length, so the wheels turn further for the same curvature. Braking would reverse it.
+        # Its wheelbase is the car's whole length, so the wheels turn further for the same curvature.
         slip = math.atan(math.tan(min(max(steering, -MAX_STEERING), MAX_STEERING)) / 2)
         wheels = math.atan(2 * math.tan(math.asin(min(max(math.sin(slip) / (2 * AXLE), -0.99), 0.99))))
-        pedal = max(min(acceleration, MAX_ACCELERATION), -MAX_BRAKING, -self._ego.speed / DT)
+        pedal = max(min(acceleration, MAX_ACCELERATION), -MAX_BRAKING, -self._ego.speed / DT)  # it would reverse
         self._ego.act({"acceleration": pedal, "steering": -wheels})
         self._road.act()
         self._road.step(DT)

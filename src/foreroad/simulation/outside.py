@@ -60,7 +60,7 @@ class Adapter(Protocol):
 
 
 class OutsideWorld:
-    """Implements `World`. An episode that was forked, or has lost its simulator, is restored by replaying its actions."""
+    """Implements `World`. An episode that was forked, or lost its simulator, is restored by replaying its actions."""
 
     def __init__(self, make: Callable[[int], Adapter], seeds: Sequence[int]) -> None:
         self._make, self._seeds, count = make, list(seeds), len(seeds)

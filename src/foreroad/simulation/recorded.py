@@ -36,7 +36,7 @@ class Takeovers:
                 progress.advance()
         if not self.places:
             raise InputError(
-                f"{folder}: no vehicle in it goes on for {LEAST_SECONDS} s and {LEAST_METRES} m after its first {LEAD_IN} s"
+                f"{folder}: no vehicle goes on for {LEAST_SECONDS} s and {LEAST_METRES} m after its first {LEAD_IN} s"
             )
 
     def __call__(self, episode: int) -> Scenario:
@@ -82,7 +82,7 @@ def comfort(states: np.ndarray) -> float:
     acceleration = (speed[SPAN:] - speed[:-SPAN]) / seconds
     sideways = wrap(heading[SPAN:] - heading[:-SPAN]) / seconds * (speed[SPAN:] + speed[:-SPAN]) / 2
     jerk = (acceleration[SPAN:] - acceleration[:-SPAN]) / seconds
-    gentle = (-MOST_BRAKING <= acceleration) & (acceleration <= MOST_ACCELERATION) & (np.abs(sideways) <= MOST_SIDEWAYS)
+    gentle = (acceleration >= -MOST_BRAKING) & (acceleration <= MOST_ACCELERATION) & (np.abs(sideways) <= MOST_SIDEWAYS)
     return float((gentle[SPAN:] & (np.abs(jerk) <= MOST_JERK)).mean())
 
 

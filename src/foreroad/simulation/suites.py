@@ -67,7 +67,8 @@ def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_repl
     if name in SUITES or Path(name).is_file():
         suite = SUITES.get(name) or _outside(name, partial(network_episode, Path(name).absolute()))
         if suite.scenario is None:
-            suite.world([0])  # a missing extra or a bad network is refused now, and not after training
+            # A missing extra or a bad network is refused now, and networks are built before any worker is forked.
+            suite.world(range(3))
         return suite
     if not Path(name).is_dir():
         raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards or a SUMO network)")

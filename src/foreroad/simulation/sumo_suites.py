@@ -175,7 +175,8 @@ def network_episode(path: Path, seed: int) -> SumoEpisode:
         if lane.kind == LaneKind.ROAD and not lane.in_junction and lane.length > 15.0
     ]
     for first in rng.permutation(streets).tolist():
-        offset = rng.uniform(max(5.0, road.lanes[first].length - TRIP / 2), road.lanes[first].length - 8.0)
+        length = road.lanes[first].length
+        offset = rng.uniform(max(5.0, length - TRIP / 2), length - 8.0) if road.lanes[first].successors else 5.0
         way = _walk(road, first, offset + TRIP + RUN_OUT, rng)
         whole = route_along(road, way)
         if arc_length(whole)[-1] >= offset + TRIP / 3 + RUN_OUT:

@@ -11,6 +11,7 @@ from typing import Any, ClassVar
 
 import numpy as np
 
+from foreroad.errors import InputError
 from foreroad.logs.sumo_fcd import box_centre
 from foreroad.logs.sumo_network import COLOURS, Network
 from foreroad.scene.geometry import wrap
@@ -79,7 +80,11 @@ class SumoEpisode:
     def begin(self) -> Sighting:
         sumo, start, lanes = self._sumo, self._start, self.task.road.lanes
         options = ["-n", str(start.path), "--seed", str(start.seed % 2**31), *OPTIONS]
-        sumo.load(options) if sumo.simulation.isLoaded() else sumo.start(["sumo", *options])
+        try:
+            sumo.load(options) if sumo.simulation.isLoaded() else sumo.start(["sumo", *options])
+        except (sumo.TraCIException, sumo.FatalTraCIError) as error:
+            hint = "; it takes a comma in a path for a list" * ("," in str(start.path))
+            raise InputError(f"{start.path}: SUMO cannot load it ({error}){hint}") from None
         SumoEpisode._loaded = self
         for name, agent, way in zip(self._sizes, start.agents, start.ways, strict=True):
             edges = dict.fromkeys(lanes[lane].id.rpartition("_")[0] for lane in way if not lanes[lane].in_junction)
@@ -117,7 +122,7 @@ class SumoEpisode:
         for name in sumo.vehicle.getIDList():
             place = sumo.vehicle.getPosition(name)
             if name != EGO and math.dist(place, nose) < SEEN:
-                east, north, course = box_centre(*place, sumo.vehicle.getAngle(name), self._sizes[name][0])
+                east, north, course = box_centre(place[0], place[1], sumo.vehicle.getAngle(name), self._sizes[name][0])
                 bodies[name] = Body(
                     east - origin_x,
                     north - origin_y,

@@ -125,11 +125,8 @@ def _pedestrians(layout: Town, route: ndarray, rng: np.random.Generator) -> Reco
     walkers["pace"], walkers["accepted_gap"] = rng.uniform(1.1, 1.8, len(used)), rng.uniform(25.0, 50.0, len(used))
     for walker, line in zip(walkers, used, strict=True):
         start, end = line[:: rng.choice([1, -1])]
-        walker["x"], walker["y"], walker["heading"], walker["least_gap"] = (
-            *start,
-            np.arctan2(*(end - start)[::-1]),
-            norm(end - start),
-        )
+        walker["x"], walker["y"] = start
+        walker["heading"], walker["least_gap"] = np.arctan2(*(end - start)[::-1]), norm(end - start)
     return walkers
 
 
