@@ -12,8 +12,9 @@ from torch import Tensor
 from foreroad.console import warn
 from foreroad.errors import InputError, naming, require_positive
 from foreroad.evaluation.open_loop import nothing_to_score, scored_batches, tensors
+from foreroad.features.augmentation import mirrored, nudge
 from foreroad.features.entities import View
-from foreroad.features.windows import Windows, cut, join, mirrored, random_places, viewpoints
+from foreroad.features.windows import Windows, cut, join, random_places, viewpoints
 from foreroad.logs.shards import Shards
 from foreroad.scene.takeover import as_ego
 
@@ -40,8 +41,9 @@ class SceneDataModule(LightningDataModule):
         mirror: float = 0.0,
         workers: int = 1,
         seed: int = 0,
+        nudge: float = 0.0,
     ) -> None:
-        """`other_egos` is the share of windows centred on any travelling road user, and `mirror` the share flipped."""
+        """`other_egos`, `mirror` and `nudge` are the shares of windows centred on anyone, flipped, and moved aside."""
         super().__init__()
         self.folders, self.view, self.seed, self.workers = {"train": train, "val": val}, view, seed, workers
         self.batch_size, self.windows_per_scene, self.other_egos, self.mirror = (
@@ -50,9 +52,10 @@ class SceneDataModule(LightningDataModule):
             other_egos,
             mirror,
         )
+        self.nudge = nudge
         require_positive(self, "batch_size", "windows_per_scene")
-        require_positive(self, "workers", "seed", "other_egos", "mirror", or_zero=True)
-        for name in ("other_egos", "mirror"):
+        require_positive(self, "workers", "seed", "other_egos", "mirror", "nudge", or_zero=True)
+        for name in ("other_egos", "mirror", "nudge"):
             if getattr(self, name) > 1:
                 raise InputError(f"{name} is a share, and must be at most 1")
         self.consumed = 0  # batches, over all ranks
@@ -107,7 +110,7 @@ class TrainingStream:
 
     def __init__(self, data: SceneDataModule, first: int, rank: int, ranks: int) -> None:
         self.shards, self.view, self.seed = data.shards["train"], data.view, data.seed
-        self.other_egos, self.mirror = data.other_egos, data.mirror
+        self.other_egos, self.mirror, self.nudge = data.other_egos, data.mirror, data.nudge
         self.shares = np.diff([*range(0, data.batch_size, data.windows_per_scene), data.batch_size]).tolist()
         self.first, self.ranks = first + rank, ranks
         self.without_future: set[int] = set()
@@ -122,7 +125,9 @@ class TrainingStream:
     def batch(self, batch: int) -> Windows[ndarray]:
         rng = np.random.default_rng([self.seed, 1, batch])
         scenes = scenes_of_batch(self.seed, batch, len(self.shares), len(self.shards))
-        return join([self._windows(number, share, rng) for number, share in zip(scenes, self.shares, strict=True)])
+        windows = join([self._windows(number, share, rng) for number, share in zip(scenes, self.shares, strict=True)])
+        nudge(windows, self.nudge, rng)
+        return windows
 
     def _windows(self, first: int, share: int, rng: np.random.Generator) -> Windows[ndarray]:
         for offset in range(len(self.shards)):

@@ -19,6 +19,7 @@ data:
   seed: ${seed}
   batch_size: 64
   mirror: 0.5  # so that right turns teach left turns
+  nudge: 0.4  # so that it learns to steer back to its route
   workers: 1
 
 callbacks:
@@ -61,6 +62,6 @@ sizes:
       trained_agents: null
       planner: {samples: 8, common_noise: false}
       optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1, warmup_steps: 0}
-    data: {batch_size: 96, windows_per_scene: 2, mirror: 0.0, workers: 4}
+    data: {batch_size: 96, windows_per_scene: 2, mirror: 0.0, nudge: 0.0, workers: 4}
     callbacks: {closed_loop: {episodes: 50}}
     trainer: {max_steps: 104000, val_check_interval: 10000}

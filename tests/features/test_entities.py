@@ -4,7 +4,9 @@ import numpy as np
 import pytest
 
 from foreroad import InputError, View
-from foreroad.features.windows import cut, mirrored, scored_places
+from foreroad.features.augmentation import mirrored, nudge
+from foreroad.features.windows import cut, scored_places
+from foreroad.scene.geometry import rotate
 from foreroad.scene.road_map import Light, StopLine
 from tests.builders import highway, straight_scene, turned, window
 
@@ -61,6 +63,21 @@ def test_mirroring_a_window_equals_mirroring_the_world(merge_logs):
         (*ours.seen, ours.future, ours.velocity), (*theirs.seen, theirs.future, theirs.velocity), strict=True
     ):
         np.testing.assert_allclose(got, want, atol=1e-4)
+
+
+def test_a_nudged_ego_starts_beside_its_route_and_its_future_rejoins_it():
+    route = np.column_stack([np.arange(80.0), np.zeros(80), np.full(80, 3.5), np.full(80, 5.0)])
+    windows, _ = cut(straight_scene(ego=0, route=route), View(), np.zeros(50, int), np.zeros(50, int))
+    nudge(windows, 1.0, np.random.default_rng(0))
+    first = windows.seen.route[:, :1]
+
+    def aside(points):
+        return rotate(points[..., :2] - first[..., :2], -first[..., 2])[..., 1]
+
+    assert 0.8 < np.abs(aside(windows.seen.agents[:, 0])).max() <= 1
+    assert np.abs(aside(windows.seen.agents[:, 1])).max() < 1e-5
+    assert np.abs(aside(windows.future[:, 0])[:, -1]).max() < 0.03
+    assert not windows.future[:, 1:].any()
 
 
 def test_a_benchmark_scene_is_scored_at_its_present_for_its_focal_agent_only():

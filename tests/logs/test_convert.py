@@ -49,11 +49,11 @@ def test_an_interrupted_conversion_continues_to_the_same_bytes(cli, logs, monkey
 
 
 def test_a_bad_file_stops_it_by_name_or_is_listed_with_none_of_its_scenes(cli, logs):
-    Path("logs/6.tfrecord").write_bytes(samples.framed(samples.waymo_scenario()) + b"cut")
-    assert "logs/6.tfrecord: record 2 is cut off" in cli.refuses("convert", logs, "--out", "out")
+    Path("logs/6b.tfrecord").write_bytes(samples.framed(samples.waymo_scenario()) + b"cut")
+    assert "logs/6b.tfrecord: record 2 is cut off" in cli.refuses("convert", logs, "--out", "out")
     result = cli("convert", logs, "--skip-bad", "--out", "out")
     assert "continuing" in cli.messages
-    assert result["skipped"] == [{"file": "logs/6.tfrecord", "cause": "record 2 is cut off or damaged"}]
+    assert result["skipped"] == [{"file": "logs/6b.tfrecord", "cause": "record 2 is cut off or damaged"}]
     assert [scene.tags["source"] for scene in foreroad.Shards("out")] == ["track_table"] * 16
 
 

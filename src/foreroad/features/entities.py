@@ -122,10 +122,10 @@ def states(scene: Scene, frames: Frames, times: Int[ndarray, "window time"]) -> 
     rows[..., :2], rows[..., 2] = scene.position.reshape(-1, 2).take(flat, axis=0), scene.heading.take(flat)
     rows[..., 3], rows[..., 4] = norm(scene.velocity.reshape(-1, 2).take(flat, axis=0)), 1.0
     rows[~present] = 0.0
-    return _into_frame(rows, frames.pose[:, None, None])
+    return into_frame(rows, frames.pose[:, None, None])
 
 
-def _into_frame(rows: Float[ndarray, "... column"], pose: Float[ndarray, "... 3"]) -> Float[ndarray, "... column"]:
+def into_frame(rows: Float[ndarray, "... column"], pose: Float[ndarray, "... 3"]) -> Float[ndarray, "... column"]:
     """Move rows that begin with a pose and end with `present`, in place. Absent rows become zero."""
     cos, sin = np.cos(pose[..., 2]), np.sin(pose[..., 2])
     dx, dy = rows[..., 0] - pose[..., 0], rows[..., 1] - pose[..., 1]
@@ -156,7 +156,7 @@ def _near_rows(
     order, filled = _nearest(dx * dx + dy * dy, cap, radius**2)
     rows = table[order]
     rows[..., -1] = filled
-    return _into_frame(rows, pose[:, None]), order
+    return into_frame(rows, pose[:, None]), order
 
 
 @lru_cache(maxsize=64)
@@ -205,7 +205,7 @@ def _route_ahead(
     index = np.maximum(nearest - 1, 0)[:, None] + np.arange(view.route_points)
     rows = table[np.minimum(index, len(table) - 1)]
     rows[..., -1] = index < len(table)
-    return _into_frame(rows, pose[:, None])
+    return into_frame(rows, pose[:, None])
 
 
 def stack(arrays: Sequence[ndarray]) -> ndarray:

@@ -103,15 +103,3 @@ def scored_places(scene: Scene, view: View) -> tuple[Int[ndarray, " window"], In
         usable &= (age % every == 0) & (age > (view.history - 1) * view.stride(scene))
     egos, steps = np.nonzero(usable)
     return steps, egos
-
-
-def mirrored(windows: Windows[ndarray]) -> Windows[ndarray]:
-    """The same windows with left and right exchanged."""
-
-    def flip(rows: ndarray) -> ndarray:
-        return rows * np.array([1, -1, -1] + [1] * (rows.shape[-1] - 3), np.float32)
-
-    agents, traits, lanes, route, lights, stop_signs = windows.seen
-    lanes = flip(lanes)[..., [0, 1, 2, 3, 4, 6, 5, 7, 8]]
-    seen = Entities(flip(agents), traits, lanes, flip(route), flip(lights), flip(stop_signs))
-    return Windows(seen, flip(windows.future), windows.velocity * np.array([1, -1], np.float32), windows.place)

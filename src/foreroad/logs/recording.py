@@ -69,7 +69,7 @@ def placed(
         or not ((points[:, 2] >= 0) & (points[:, 2] <= limits.LANE_WIDTH)).all()
     ):
         raise InputError(
-            f"the map reaches over {limits.EXTENT:,.0f} m from its middle, or a lane over {limits.LANE_WIDTH:.0f} m wide"
+            f"the map goes over {limits.EXTENT:,.0f} m from its middle, or a lane over {limits.LANE_WIDTH:.0f} m wide"
         )
     moved = tuple(Lane(line=line - np.append(origin, 0.0), **lane) for line, lane in zip(lines, lanes, strict=True))
     return PlacedMap(RoadMap(moved, tuple(lights), tuple(stop_signs)), (float(origin[0]), float(origin[1])))
