@@ -25,6 +25,7 @@ sizes:
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:  # the thesis's nuPlan model
     model:
+      planner: {reward: {lane: 1.0}}
       view: {history: 5, lane_points: 512}
       network: {modes: 16, agent_neighbours: 100, map_neighbours: 50, control_neighbours: 4}
     trainer: {max_steps: 104000, val_check_interval: 10000}

@@ -22,6 +22,7 @@ sizes:
   paper:  # the thesis's Longest6 model
     generate: {train_episodes: 3600, val_episodes: 50}
     model:
+      planner: {reward: {lane: 1.0}}
       view: {agents: 100, lane_points: 512, stop_signs: 8, spacing: 2.0}
       network: {width: 256, agent_neighbours: 100, map_neighbours: 50, control_neighbours: 4}
     data: {mirror: 0.0}

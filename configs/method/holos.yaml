@@ -6,7 +6,7 @@ model:
   _target_: foreroad.lightning_modules.HolosModule
   # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search,
   # and under the planner's collision weight of 20 it waits too long.
-  planner: {samples: 1, reward: {collision: 8.0}}
+  planner: {samples: 1, reward: {collision: 10.0}}
   optimizer: {learning_rate: 3.0e-3}
   cloning: 0.0
   covering: 0.5
