@@ -62,7 +62,7 @@ class LabelledDataModule(SceneDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if isinstance(batch, Windows):
             return super().on_before_batch_transfer(batch, dataloader_idx)
-        return super().on_before_batch_transfer(batch[0], dataloader_idx), torch.from_numpy(batch[1])
+        return super().on_before_batch_transfer(batch[0], dataloader_idx), torch.from_numpy(batch[1]), batch[2]
 
     def _labels(self, stream: TrainingStream) -> Float[ndarray, "batch window mode sample"]:
         assert self.trainer is not None
@@ -111,10 +111,10 @@ class _Pool:
         self.stream, self.labels = stream, labels
         self.kept: dict[int, Windows[ndarray]] = {}
 
-    def batches(self, numbers: Iterator[int]) -> Iterator[tuple[Windows[ndarray], ndarray]]:
+    def batches(self, numbers: Iterator[int]) -> Iterator[tuple[Windows[ndarray], ndarray, int]]:
         for number in numbers:
             (batch,) = scenes_of_batch(self.stream.seed, number, 1, len(self.labels))
             windows = self.kept.get(batch) or self.stream.batch(batch)
             if (len(self.kept) + 1) * sum(rows.nbytes for rows in (*windows.seen, windows.future)) <= KEPT_BYTES:
                 self.kept[batch] = windows
-            yield windows, self.labels[batch]
+            yield windows, self.labels[batch], batch

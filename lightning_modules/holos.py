@@ -13,9 +13,9 @@ from torchmetrics import MeanMetric
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
-from foreroad.networks.forecaster import Forecaster, ForecasterSettings
+from foreroad.networks.forecaster import Encoding, Forecaster, ForecasterSettings
 from foreroad.networks.losses import behaviour_cloning, match, skill_selection
-from foreroad.networks.skill_selector import SelectorSettings, SkillSelector
+from foreroad.networks.skill_selector import Frozen, SelectorSettings, SkillSelector
 from foreroad.planning.p2dbm import PlannerSettings, check_horizon
 from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, selected_skill
@@ -25,6 +25,7 @@ from foreroad.runs.entity_graph import entity_graph
 from foreroad.runs.method import Graph, Method, OptimizerSettings
 from foreroad.runs.schema import differences, plain
 
+KEPT_BYTES = 512 << 20
 Labeller = Callable[[Windows[Tensor], np.random.Generator], Float[Tensor, "window mode sample"]]
 
 
@@ -77,6 +78,7 @@ class HolosModule(Method):
         self.selector = SkillSelector(Forecaster(view, network), selector)
         self.register_buffer("adopted", torch.tensor(False))
         self.error = MeanMetric()
+        self._kept: dict[int, Frozen] = {}
 
     @property
     def forecaster(self) -> Forecaster:
@@ -109,9 +111,23 @@ class HolosModule(Method):
 
         return key.hexdigest(), make
 
-    def training_step(self, batch: tuple[Windows[Tensor], Tensor], batch_idx: int) -> Tensor:
-        windows, returns = batch
-        frozen = self.selector.frozen(windows.seen)
+    def _frozen(self, windows: Windows[Tensor], number: int) -> Frozen:
+        """The frozen forecaster is most of a step's work, and gives the same for a batch of the pool at each pass."""
+        if number in self._kept:
+            return self._kept[number]
+        ego, skills, encounters = self.selector.frozen(windows.seen)
+        frozen = Frozen(Encoding(*(rows.clone() for rows in ego)), skills.clone(), encounters)  # views would hold more
+        size = sum(rows.nbytes for rows in (*ego, skills, encounters) if rows is not None)
+        if (len(self._kept) + 1) * size <= KEPT_BYTES:
+            self._kept[number] = frozen
+        return frozen
+
+    def on_train_end(self) -> None:
+        self._kept.clear()
+
+    def training_step(self, batch: tuple[Windows[Tensor], Tensor, int], batch_idx: int) -> Tensor:
+        windows, returns, number = batch
+        frozen = self._frozen(windows, number)
         logits, values = self.selector.logits(frozen), returns.mean(-1)
         reverse, forward = skill_selection(logits, returns, self.temperature)
         logs = {"reverse_kl": reverse, "forward_kl": forward}
