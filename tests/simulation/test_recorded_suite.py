@@ -48,6 +48,12 @@ def test_driving_as_recorded_scores_one_and_standing_still_almost_nothing(convoy
     assert stopped.measures["score"] < 0.03  # the 1.6 m that it takes to stop, of 68
 
 
+def test_following_the_recorded_driver_beyond_the_map_is_not_off_road(tmp_path):
+    scene = straight_scene(1, 150, road=highway(length=30.0))
+    suite = find_suite(str(write_shards([scene], tmp_path / "logs").folder))
+    assert next(run_episodes(Pedal(0.0), suite, [0])).outcome == Outcome.SUCCESS
+
+
 def test_ramming_the_leader_is_at_fault_and_being_rammed_is_not(convoy):
     ramming, rammed = (episode(find_suite(convoy), acceleration).measures for acceleration in (2.0, -1.0))
     assert (ramming["at_fault_collision_rate"], ramming["other_collision_rate"], ramming["score"]) == (1, 0, 0)

@@ -17,6 +17,7 @@ from foreroad.simulation.vehicle import bicycle, boxes_overlap
 RUNNING, SUCCESS, COLLISION, OFF_ROAD, STATIC, TIMEOUT, BAD_START = (int(outcome) for outcome in Outcome)
 STILL = 1.0  # m/s, up to which the ego counts as standing
 GOAL_WIDTH = 4.5  # m either side of the route's end
+RECORDED_ROAD = 2.0  # m either side of a recorded path, which is road even where the map has ended
 STOPPED = 0.05  # m/s
 BEHIND = math.radians(30)  # either side of straight back
 LANE_CHANGE_EVERY = 10  # steps
@@ -213,7 +214,7 @@ def _judge(episode: Record, ego: Record, has_map: bool) -> int:
     episode.still_steps = episode.still_steps + 1 if ego.speed <= STILL else 0
     if ego.in_contact:
         return COLLISION
-    if has_map and not ego.on_road:
+    if has_map and not ego.on_road and not (episode.excuses and episode.lateral <= RECORDED_ROAD):
         return OFF_ROAD
     if episode.progress >= episode.goal and episode.lateral <= GOAL_WIDTH:
         return SUCCESS
