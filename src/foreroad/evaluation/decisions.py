@@ -15,7 +15,7 @@ from foreroad.scene.scene import Scene
 from foreroad.simulation.suites import Suite
 
 FPS = 8
-PIXELS, SPAN, BORDER = 300, 64.0, 5
+PIXELS, SPAN, BORDER = 320, 52.0, 5
 IMAGINED = "#16b5c9"
 
 
