@@ -3,7 +3,9 @@ extends: [forecaster_logs, method/holos]
 
 pretrain: forecaster_logs
 
-model: {cloning: 1.0}  # human driving is worth imitating
+model:
+  cloning: 1.0  # human driving is worth imitating
+  planner: {horizon: 6, reward: {collision: 10.0, lane: 1.0}}
 
 data: {states: 6400}
 
@@ -16,5 +18,6 @@ sizes:
     data: {states: 32}
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
+    model: {planner: {horizon: 8, reward: {collision: 20.0}}}
     data: {states: 260000}
     trainer: {max_steps: 20000, val_check_interval: 2000}

@@ -5,8 +5,8 @@ pretrain: forecaster
 model:
   _target_: foreroad.lightning_modules.HolosModule
   # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search,
-  # and under the planner's collision weight of 20 it waits too long.
-  planner: {samples: 1, reward: {collision: 10.0}}
+  # and waits too long unless it sees further, and collisions and leaving the route weigh less than in the planner.
+  planner: {horizon: 8, samples: 1, reward: {collision: 8.0, lane: 0.1}}
   optimizer: {learning_rate: 3.0e-3}
   cloning: 0.0
   covering: 0.5
@@ -25,6 +25,7 @@ trainer: {max_steps: 3000, val_check_interval: 3000}
 
 sizes:
   smoke:
+    model: {planner: {horizon: 2}}
     data: {states: 32, label_workers: 1}
     callbacks: {closed_loop: {episodes: 2}}
     trainer: {max_steps: 20, val_check_interval: 10}
