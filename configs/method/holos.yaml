@@ -4,9 +4,9 @@ pretrain: forecaster
 
 model:
   _target_: foreroad.lightning_modules.HolosModule
-  # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search,
-  # and waits too long unless it sees further, and collisions and leaving the route weigh less than in the planner.
-  planner: {horizon: 8, samples: 1, reward: {collision: 8.0, lane: 0.1}}
+  # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search:
+  # the further its labels look ahead, the longer it waits.
+  planner: {horizon: 4, samples: 1, reward: {lane: 0.1}}
   optimizer: {learning_rate: 3.0e-3}
   cloning: 0.0
   covering: 0.5
@@ -21,7 +21,7 @@ callbacks:
 
 checkpoint: {monitor: closed_loop/success_rate, mode: max}
 
-trainer: {max_steps: 3000, val_check_interval: 3000}
+trainer: {max_steps: 4000, val_check_interval: 4000}
 
 sizes:
   smoke:
@@ -31,7 +31,7 @@ sizes:
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
     model:
-      planner: {samples: 8, redraw: true, reward: {collision: 20.0}}
+      planner: {horizon: 8, samples: 8, redraw: true}
       selector: {layers: 4, encounters: false}
       optimizer: {learning_rate: 2.0e-4}
       covering: 0.0
