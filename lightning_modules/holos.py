@@ -13,7 +13,7 @@ from torchmetrics import MeanMetric
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
-from foreroad.networks.forecaster import Encoding, Forecaster, ForecasterSettings
+from foreroad.networks.forecaster import Forecaster, ForecasterSettings
 from foreroad.networks.losses import behaviour_cloning, match, skill_selection
 from foreroad.networks.skill_selector import Frozen, SelectorSettings, SkillSelector
 from foreroad.planning.p2dbm import PlannerSettings, check_horizon
@@ -116,7 +116,7 @@ class HolosModule(Method):
         if number in self._kept:
             return self._kept[number]
         ego, skills, encounters = self.selector.frozen(windows.seen)
-        frozen = Frozen(Encoding(*(rows.clone() for rows in ego)), skills.clone(), encounters)  # views would hold more
+        frozen = Frozen(ego, skills.clone(), encounters)  # a view would hold every agent's forecast
         size = sum(rows.nbytes for rows in (*ego, skills, encounters) if rows is not None)
         if (len(self._kept) + 1) * size <= KEPT_BYTES:
             self._kept[number] = frozen

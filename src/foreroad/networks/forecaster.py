@@ -58,7 +58,9 @@ class Encoding(NamedTuple):
     bias: Float[Tensor, "agent 1 neighbour"]  # far below zero for absent neighbours
 
     def first(self, count: int, scenes: int) -> "Encoding":
-        return Encoding(*(rows.unflatten(0, (scenes, -1))[:, :count].flatten(0, 1) for rows in self))
+        # The copy is explicit because a reshape's would export with a guard against a single scene.
+        kept = (rows.unflatten(0, (scenes, -1))[:, :count] for rows in self)
+        return Encoding(*(rows.clone(memory_format=torch.contiguous_format).flatten(0, 1) for rows in kept))
 
 
 class Forecast(NamedTuple):
