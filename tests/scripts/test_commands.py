@@ -56,7 +56,7 @@ def test_evaluate_scores_logs_as_validation_did_and_draws_them(cli, trained, mer
     ("words", "message"),
     [
         (["evaluate", "autopilto"], "did you mean 'autopilot'?"),
-        (["evaluate", "autopilot", "episode=3"], "did you mean 'episodes'?"),
+        (["evaluate", "autopilot", "epsiodes=3"], "did you mean 'episodes'?"),
         (["evaluate", "autopilot", "episodes=0"], "episodes must be"),
         (["evaluate", "autopilot", "suite=merge", "data.val=x"], "give one kind"),
         (["evaluate", "autopilot", "--video", "a.avi"], "a.avi: the name must end in"),
@@ -78,7 +78,7 @@ def test_bad_input_exits_2_with_its_cause(cli, words, message):
         lambda data: b"",
         lambda data: data[:5000],
         lambda data: b"not ours",
-        lambda data: data[:40000] + b"xxxx" + data[40004:],
+        lambda data: data.replace(b"state_dict", b"state_dirt", 1),
     ],
 )
 def test_a_bad_checkpoint_is_refused_by_name(cli, trained, tmp_path, damage):
