@@ -34,6 +34,8 @@ def build(size: str, vehicles: int, batch: int = 1) -> tuple[Any, Entities[Tenso
     torch.set_num_threads(1)
     torch.manual_seed(0)
     module = instantiate(resolve(compose("forecaster", [f"size={size}"]))["model"], "model").eval()
+    for parameter in module.forecaster.head[-1][-1].parameters():
+        parameter.data *= 0.1  # so that the untrained traffic keeps to its lanes
     seen = example_entities(module.view, batch, vehicles)
     seen.agents[:, 1:, :, 1] += 7.0
     lanes = torch.cat([seen.lanes + torch.tensor([0.3 * copy, 7.0 * copy] + [0.0] * 7) for copy in range(4)], dim=1)
