@@ -3,7 +3,7 @@ PYTHON ?= python3
 BIN := .venv/bin
 INSTALL := $(BIN)/python -m pip install --quiet --disable-pip-version-check --constraint constraints.txt
 
-.PHONY: demo test lint test-slow
+.PHONY: demo test lint test-cluster test-slow
 
 demo: .venv/.installed
 	$(BIN)/foreroad demo
@@ -11,7 +11,11 @@ demo: .venv/.installed
 test: lint
 	$(BIN)/pytest -n 2
 
-# Tests that start processes or build environments.
+# Tests that start ranks and servers.
+test-cluster: .venv/.installed-dev
+	$(BIN)/pytest -m cluster
+
+# Tests that build environments or whole tables.
 test-slow: .venv/.installed-dev
 	$(BIN)/pytest -m slow
 

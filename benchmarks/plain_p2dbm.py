@@ -55,7 +55,7 @@ def plain_returns(plain: Forecaster, seen: Entities[Tensor], noise: Tensor, sett
         moved = plain.placed(forecast.mean, agents)[rollouts[:, None], torch.arange(count), chosen, 0]
         state = torch.cat([moved, agents[:, :, -1, 4:]], dim=-1)
         crashed = collides(state, traits, settings.reward).float()
-        driving = driving_reward(state[None, :, 0], seen.traits[:, 0, 2], seen.route, seen.lights, settings.reward)[0]
+        driving = driving_reward(state[None, :, 0], seen.traits[:, 0], seen.route, seen.lights, settings.reward)[0]
         total += settings.discount**step * alive * (driving - settings.reward.collision * crashed)
         alive = alive * (1 - crashed)
         agents = torch.cat([agents[:, :, 1:], state[:, :, None]], dim=2)

@@ -1,6 +1,8 @@
 """Driving during validation."""
 
+from dataclasses import replace
 from pathlib import Path
+from typing import Any
 
 import torch.distributed
 from pytorch_lightning import Callback, LightningModule, Trainer
@@ -9,8 +11,8 @@ from foreroad.errors import InputError, require_positive, unknown
 from foreroad.evaluation.closed_loop import FIGURES, summarise
 from foreroad.evaluation.episodes import EpisodeResult, run_episodes
 from foreroad.evaluation.video import episode_frames, write_video
+from foreroad.files import write_json
 from foreroad.runs.method import Method
-from foreroad.runs.tracking import RunLogger
 from foreroad.simulation.suites import find_suite
 
 
@@ -46,20 +48,30 @@ class ClosedLoop(Callback):
         filmed = mine[: self.video_episodes] if trainer.is_global_zero else mine[:0]
         results = list(run_episodes(policy, self.suite, filmed, record=True))
         if results:
-            path = Path(trainer.default_root_dir) / "videos" / f"step-{trainer.global_step:07d}.mp4"
-            path.parent.mkdir(exist_ok=True)
+            path = _new_file(trainer, "videos", ".mp4")
             title = f"{self.policy or pl_module.policies[0]} at step {trainer.global_step}"
             write_video(episode_frames([result.scene for result in results if result.scene], title), path)
-            if isinstance(trainer.logger, RunLogger):
-                trainer.logger.log_file(path, "videos")
         results += run_episodes(
             policy, self.suite, mine[len(filmed) :], label="driving" if trainer.is_global_zero else None
         )
         if trainer.world_size > 1:
             shares: list[list[EpisodeResult]] = [[] for _ in range(trainer.world_size)]
-            torch.distributed.all_gather_object(shares, results)
+            torch.distributed.all_gather_object(shares, [replace(result, scene=None) for result in results])
             results = sorted((result for share in shares for result in share), key=lambda result: result.seed)
+        if trainer.is_global_zero:
+            path = _new_file(trainer, "episodes", ".json")
+            write_json(path, {"episodes": [_described(result) for result in results]})
         summary = summarise(results)
         scores = {name: value for name, value in summary.items() if isinstance(value, float)}
         scores |= {f"{name}/success_rate": rates["success_rate"] for name, rates in summary["by_scenario"].items()}
         pl_module.log_dict({f"closed_loop/{name}": value for name, value in scores.items()})
+
+
+def _new_file(trainer: Trainer, kind: str, suffix: str) -> Path:
+    folder = Path(trainer.default_root_dir) / kind
+    folder.mkdir(exist_ok=True)
+    return folder / f"step-{trainer.global_step:07d}{suffix}"
+
+
+def _described(result: EpisodeResult) -> dict[str, Any]:
+    return {"seed": result.seed, "scenario": result.scenario, "outcome": result.outcome.name.lower(), **result.measures}

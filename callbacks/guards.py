@@ -1,7 +1,7 @@
 """Stopping a run while its last checkpoint is good."""
 
 import signal
-import threading
+from contextlib import ExitStack
 from typing import Any
 
 import torch
@@ -10,19 +10,19 @@ from torch import Tensor
 
 from foreroad.console import say
 from foreroad.runs.checkpoints import RunCheckpoints, can_save
+from foreroad.runs.method import Method
+from foreroad.runs.signals import handled_by
+from foreroad.runs.tracking import RunLogger
 
-SIGNALS = (signal.SIGTERM, signal.SIGINT, signal.SIGUSR1)
+NAMED = 8  # samples in a message
 
 
 class Preemption(Callback):
-    """On SIGTERM, SIGUSR1 or Ctrl-C to any rank, saves at the next safe step and exits with 128 + the signal.
-
-    Lightning's own handler exits with 0, and under DDP can deadlock by broadcasting from inside the handler.
-    """
+    """On SIGTERM, SIGUSR1 or Ctrl-C to any rank, saves at the next safe step and exits with 128 + the signal."""
 
     def __init__(self) -> None:
         self._received = 0
-        self._handlers: dict[signal.Signals, Any] = {}
+        self._handling = ExitStack()
 
     def _note(self, number: int, frame: object) -> None:
         if self._received == number == signal.SIGINT:
@@ -30,8 +30,7 @@ class Preemption(Callback):
         self._received = number
 
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
-        if threading.current_thread() is threading.main_thread():
-            self._handlers = {number: signal.signal(number, self._note) for number in SIGNALS}
+        self._handling.enter_context(handled_by(self._note))
 
     def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
         if can_save(trainer):
@@ -41,29 +40,46 @@ class Preemption(Callback):
                     trainer.strategy.reduce(torch.tensor(received, device=pl_module.device), reduce_op="max")
                 )
             if received:
-                for callback in trainer.checkpoint_callbacks:
-                    if isinstance(callback, RunCheckpoints):
-                        callback.save_last(trainer)
-                if trainer.is_global_zero:
-                    say(
-                        f"{signal.Signals(received).name}: saved step {trainer.global_step}; "
-                        f"continue with `foreroad resume {trainer.default_root_dir}`"
-                    )
-                raise SystemExit(128 + received)
+                self._stop(trainer, signal.Signals(received))
+
+    def _stop(self, trainer: Trainer, received: signal.Signals) -> None:
+        keepers = [callback for callback in trainer.checkpoint_callbacks if isinstance(callback, RunCheckpoints)]
+        for keeper in keepers:
+            keeper.save_last(trainer)
+            if trainer.is_global_zero:
+                if isinstance(trainer.logger, RunLogger):
+                    trainer.logger.end("interrupted")
+                keeper.upload()
+                name = keeper.mirror.remote if keeper.mirror else keeper.folder.path
+                say(f"{received.name}: saved step {trainer.global_step}; the same command continues {name}")
+        trainer.strategy.barrier()  # launchers kill the other ranks as soon as one has ended
+        raise SystemExit(128 + received)
 
     def teardown(self, *_: Any, **__: Any) -> None:
-        for number, handler in self._handlers.items():
-            signal.signal(number, handler)
-        self._handlers = {}
+        self._handling.close()
 
     on_exception = teardown
 
 
 class FiniteLoss(Callback):
-    """Stops before a loss that is not finite reaches the weights."""
+    """Stops before a loss that is not finite reaches the weights, and names the samples that cause it."""
+
+    def on_train_batch_start(self, trainer: Trainer, pl_module: LightningModule, batch: Any, batch_idx: int) -> None:
+        self._batch = batch
 
     def on_before_backward(self, trainer: Trainer, pl_module: LightningModule, loss: Tensor) -> None:
         if not loss.isfinite():
             raise FloatingPointError(
-                f"the loss is {loss.item()} at step {trainer.global_step}; the last checkpoint is from before it"
+                f"the loss is {loss.item()} at step {trainer.global_step}{self._causes(trainer, pl_module)}; "
+                "the last checkpoint is from before it"
             )
+
+    @torch.no_grad()
+    def _causes(self, trainer: Any, module: LightningModule) -> str:
+        if not hasattr(trainer.datamodule, "samples") or not isinstance(module, Method):
+            return ""
+        samples = list(trainer.datamodule.samples(self._batch))
+        names = [name for name, alone in samples if not module.losses(alone)["loss"].isfinite()]
+        lead = "for" if names else "for no sample alone, in a batch of"
+        names = list(dict.fromkeys(names or (name for name, _ in samples)))
+        return f", {lead} {'; '.join(names[:NAMED])}" + (f"; and {len(names) - NAMED} more" * (len(names) > NAMED))

@@ -31,7 +31,11 @@ class Report(Callback):
         step, note = trainer.global_step, ""
         if step > self._step and is_logged(trainer, step):
             began, first = self._since
-            pl_module.log("train/steps_per_second", (step - first) / (time.monotonic() - began), batch_size=1)
+            rate = (step - first) / (time.monotonic() - began)
+            pl_module.log("train/steps_per_second", rate, batch_size=1)
+            if size := getattr(getattr(trainer, "datamodule", None), "batch_size", None):
+                samples = size * trainer.world_size * trainer.accumulate_grad_batches
+                pl_module.log("train/samples_per_second", rate * samples, batch_size=1)
             self._since = time.monotonic(), step
             note = f"loss {float(outputs['loss']):.3f}" if isinstance(outputs, dict) and "loss" in outputs else ""
         self._progress.advance(step - self._step, note)

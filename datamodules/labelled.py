@@ -20,11 +20,12 @@ from foreroad.evaluation.open_loop import tensors
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
 from foreroad.files import replacing
+from foreroad.logs.mixture import Sources, shuffled
 from foreroad.parallel import default_workers, forked_map
 from foreroad.runs.folder import RunFolder
 
 from .scenes import SceneDataModule, TrainingStream
-from .stream import loader, scenes_of_batch
+from .stream import loader
 
 LABEL_VERSION = 1  # of how states are drawn and labelled; part of the cache's key
 BATCHES_PER_FILE = 4
@@ -36,7 +37,7 @@ class LabelledDataModule(SceneDataModule):
 
     def __init__(
         self,
-        train: str,
+        train: Sources,
         val: str,
         view: View = View(),
         states: int = 12_800,
@@ -64,11 +65,15 @@ class LabelledDataModule(SceneDataModule):
             return super().on_before_batch_transfer(batch, dataloader_idx)
         return super().on_before_batch_transfer(batch[0], dataloader_idx), torch.from_numpy(batch[1]), batch[2]
 
+    def samples(self, batch: Any) -> Iterator[tuple[str, Any]]:
+        for (name, windows), returns in zip(super().samples(batch[0]), batch[1].split(1), strict=True):
+            yield name, (windows, returns, None)
+
     def _labels(self, stream: TrainingStream) -> Float[ndarray, "batch window mode sample"]:
         assert self.trainer is not None
         module: Any = self.trainer.lightning_module
         model_key, make_labeller = module.labeller()
-        drawn = [stream.shards.fingerprint, self.seed, stream.shares, self.other_egos, self.mirror]
+        drawn = [stream.scenes.fingerprint, self.seed, stream.shares, self.other_egos, self.mirror]
         key = hashlib.sha256(json.dumps([LABEL_VERSION, model_key, drawn]).encode()).hexdigest()[:24]
         folder = Path(self.cache or RunFolder(Path(self.trainer.default_root_dir)).home / "labels") / key
         with naming(folder):
@@ -77,8 +82,11 @@ class LabelledDataModule(SceneDataModule):
         paths = [folder / f"{number:06d}.safetensors" for number in range(-(-batches // BATCHES_PER_FILE))]
         rank, ranks = self._ranks()
         missing = [number for number in range(rank, len(paths), ranks) if _read(paths[number]) is None]
-        if rank == 0:
-            say(f"labelling {self.states} states into {folder}" if missing else f"using the labels cached in {folder}")
+        if missing:
+            share = f" (rank {rank}: {len(missing)} of {len(paths)} files)" if ranks > 1 else ""
+            say(f"labelling {self.states} states into {folder}{share}")
+        elif rank == 0:
+            say(f"using the labels cached in {folder}")
         if missing:
             label = make_labeller()
 
@@ -113,7 +121,7 @@ class _Pool:
 
     def batches(self, numbers: Iterator[int]) -> Iterator[tuple[Windows[ndarray], ndarray, int]]:
         for number in numbers:
-            (batch,) = scenes_of_batch(self.stream.seed, number, 1, len(self.labels))
+            batch = shuffled(self.stream.seed, number, len(self.labels))
             windows = self.kept.get(batch) or self.stream.batch(batch)
             if (len(self.kept) + 1) * sum(rows.nbytes for rows in (*windows.seen, windows.future)) <= KEPT_BYTES:
                 self.kept[batch] = windows

@@ -1,31 +1,16 @@
-"""The endless order in which scenes are read, and loaders that survive bad input."""
+"""Loaders that survive bad input and signals."""
 
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from functools import lru_cache
 from typing import Any
 
-import numpy as np
 import torch
 import webdataset
-from jaxtyping import Int
-from numpy import ndarray
 
 from foreroad.errors import InputError
-
-
-@lru_cache(maxsize=4)
-def _pass_order(seed: int, number: int, scenes: int) -> Int[ndarray, " scene"]:
-    return np.random.default_rng([seed, 0, number]).permutation(scenes)
-
-
-def scenes_of_batch(seed: int, batch: int, per_batch: int, scenes: int) -> list[int]:
-    """Batches are consecutive slices of shuffled passes over all scenes, so any batch is known without those before."""
-    places = (divmod(place, scenes) for place in range(batch * per_batch, (batch + 1) * per_batch))
-    return [int(_pass_order(seed, number, scenes)[index]) for number, index in places]
 
 
 def worker_share() -> tuple[int, int]:

@@ -60,15 +60,13 @@ class ForecasterModule(Method):
     def forward(self, *seen: Tensor) -> tuple[Tensor, Tensor]:
         return self.forecaster(*seen)
 
-    def training_step(self, batch: Windows[Tensor], batch_idx: int) -> Tensor:
+    def losses(self, batch: Windows[Tensor]) -> dict[str, Tensor]:
         first = self.trained_agents
         forecast = self.forecaster.forecast(batch.seen, first)
         regression, classification = winner_takes_all(
             forecast, batch.seen.agents[:, :first], batch.future[:, :first], self.ego_share
         )
-        loss = regression + classification
-        self.log_training({"loss": loss, "regression": regression, "classification": classification})
-        return loss
+        return {"loss": regression + classification, "regression": regression, "classification": classification}
 
     def validation_step(self, batch: Windows[Tensor], batch_idx: int) -> None:
         trajectories, probabilities = self.forecaster(*batch.seen)

@@ -77,7 +77,7 @@ class HolosModule(Method):
         check_horizon(planner, view.horizon)
         self.selector = SkillSelector(Forecaster(view, network), selector)
         self.register_buffer("adopted", torch.tensor(False))
-        self.error = MeanMetric()
+        self.error = MeanMetric(nan_strategy="disable")
         self._kept: dict[int, Frozen] = {}
 
     @property
@@ -111,21 +111,22 @@ class HolosModule(Method):
 
         return key.hexdigest(), make
 
-    def _frozen(self, windows: Windows[Tensor], number: int) -> Frozen:
+    @torch.compiler.disable  # type: ignore[untyped-decorator]
+    def _frozen(self, windows: Windows[Tensor], number: int | None) -> Frozen:
         """The frozen forecaster is most of a step's work, and gives the same for a batch of the pool at each pass."""
         if number in self._kept:
             return self._kept[number]
         ego, skills, encounters = self.selector.frozen(windows.seen)
         frozen = Frozen(ego, skills.clone(), encounters)  # a view would hold every agent's forecast
         size = sum(rows.nbytes for rows in (*ego, skills, encounters) if rows is not None)
-        if (len(self._kept) + 1) * size <= KEPT_BYTES:
+        if number is not None and (len(self._kept) + 1) * size <= KEPT_BYTES:
             self._kept[number] = frozen
         return frozen
 
     def on_train_end(self) -> None:
         self._kept.clear()
 
-    def training_step(self, batch: tuple[Windows[Tensor], Tensor, int], batch_idx: int) -> Tensor:
+    def losses(self, batch: tuple[Windows[Tensor], Tensor, int | None]) -> dict[str, Tensor]:
         windows, returns, number = batch
         frozen = self._frozen(windows, number)
         logits, values = self.selector.logits(frozen), returns.mean(-1)
@@ -138,8 +139,7 @@ class HolosModule(Method):
                 logits, match(frozen.skills, windows.seen.agents[:, :1], windows.future[:, :1])
             )
             loss = loss + self.cloning * logs["cloning"]
-        self.log_training({"loss": loss, **logs})
-        return loss
+        return {"loss": loss, **logs}
 
     def validation_step(self, batch: Windows[Tensor], batch_idx: int) -> None:
         _, plan, _ = SceneToAction(self.selector)(*batch.seen)

@@ -5,16 +5,15 @@ Waymo Open Motion and SUMO floating-car data. After an interruption, the same co
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from .options import add_reading, positive, read_options
+from .options import add_reading, local, positive, read_options
 from .showing import listing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("paths", nargs="+", type=Path, metavar="PATH")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the shards")
+    parser.add_argument("paths", nargs="+", type=local, metavar="PATH")
+    parser.add_argument("--out", type=local, required=True, metavar="DIR", help="a new folder for the shards")
     add_reading(parser)
     parser.add_argument(
         "--scene-seconds", type=positive, default=30.0, metavar="S", help="the longest scene (default 30)"

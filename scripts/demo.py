@@ -10,7 +10,7 @@ import sys
 from pathlib import Path
 from typing import Any
 
-from .options import add_overrides
+from .options import add_overrides, local
 from .showing import rates_table
 
 EPISODES, SMOKE_EPISODES = 200, 4
@@ -18,7 +18,7 @@ EPISODES, SMOKE_EPISODES = 200, 4
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     add_overrides(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="a new run folder (default runs/demo-N)")
+    parser.add_argument("--out", type=local, metavar="DIR", help="a new run folder (default runs/demo-N)")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any] | None:
@@ -50,10 +50,7 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
         say("exporting to ONNX")
         export(load(folder.path), folder.path / "export")
     write_json(folder.path / "results.json", {"rows": rows})
-    logger = RunLogger(folder)
-    for name, row in rows.items():
-        logger.log_test(f"test/{name}", row)
-    logger.log_file(video, "videos")
+    RunLogger(folder).log_tests({f"test/{name}": row for name, row in rows.items()})
     return {
         "rows": rows,
         "run": str(folder.path),

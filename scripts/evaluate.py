@@ -8,18 +8,17 @@ With no keys, a run drives, unless it sees no route; then it is scored on its va
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from .options import add_allow_import, add_overrides
+from .options import add_allow_import, add_overrides, local
 from .showing import listing, rates_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", metavar="RUN_OR_POLICY")
     add_overrides(parser)
-    parser.add_argument("--video", type=Path, metavar="FILE", help="film the first episodes, as .mp4 or .gif")
-    parser.add_argument("--picture", type=Path, metavar="FILE", help="draw forecasts on the map, as .png")
+    parser.add_argument("--video", type=local, metavar="FILE", help="film the first episodes, as .mp4 or .gif")
+    parser.add_argument("--picture", type=local, metavar="FILE", help="draw forecasts on the map, as .png")
     add_allow_import(parser)
 
 

@@ -1,18 +1,21 @@
 """Write a run's network so that it runs without Foreroad, with a description of its inputs."""
 
 import argparse
-from pathlib import Path
+import os
 from typing import Any
 
-from .options import add_allow_import
+from foreroad.credentials import is_url
+from foreroad.errors import InputError
+
+from .options import add_allow_import, local
 from .showing import listing
 
 show = listing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN", help="a run folder or a checkpoint")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder")
+    parser.add_argument("run", metavar="RUN", help="a run folder or a checkpoint, which may be at a URL")
+    parser.add_argument("--out", type=local, required=True, metavar="DIR", help="a new folder")
     parser.add_argument("--format", choices=("onnx", "pt2"), default="onnx")
     parser.add_argument("--register", metavar="NAME", help="also add it to MLflow's model registry")
     add_allow_import(parser)
@@ -21,10 +24,15 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 def run(args: argparse.Namespace) -> dict[str, Any]:
     from foreroad.runs.checkpoints import load
     from foreroad.runs.export import export
+    from foreroad.runs.mirror import fetched
     from foreroad.runs.registry import Registry
+    from foreroad.runs.store import VARIABLE
 
-    module = load(args.run, args.allow_import)
-    registry = None if args.register is None else Registry(args.run, args.register)
+    if args.register is not None and is_url(args.run) and not os.environ.get(VARIABLE):
+        raise InputError(f"--register needs {VARIABLE} for a run at a URL, which has no store beside it")
+    with fetched(args.run) as local:
+        module = load(local, args.allow_import)
+        registry = None if args.register is None else Registry(local, args.register)
     description = export(module, args.out, args.format)
     result = {"model": str(args.out / description["file"]), "largest_difference": description["largest_difference"]}
     return result | ({"registered": registry.add(args.out, description)} if registry else {})

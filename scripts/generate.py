@@ -1,9 +1,9 @@
 """Record simulated episodes as shards."""
 
 import argparse
-from pathlib import Path
 from typing import Any
 
+from .options import local
 from .showing import listing
 
 show = listing
@@ -12,7 +12,7 @@ show = listing
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("suite", metavar="SUITE")
     parser.add_argument("--episodes", type=int, required=True, metavar="N")
-    parser.add_argument("--out", type=Path, required=True, metavar="DIR", help="a new folder for the shards")
+    parser.add_argument("--out", type=local, required=True, metavar="DIR", help="a new folder for the shards")
     parser.add_argument("--seed", type=int, default=0, help="different seeds share no episode (default 0)")
     parser.add_argument("--policy", default="data_policy", help="data_policy (default) or autopilot")
 

@@ -6,24 +6,43 @@ from typing import Any
 
 from foreroad.errors import InputError
 
-from .options import add_reading, read_options
+from .options import add_reading, local, read_options
 from .showing import listing
 
 show = listing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("path", type=Path, metavar="PATH")
+    parser.add_argument("path", metavar="PATH", help="shards and runs may be at a URL")
     add_reading(parser)
-    parser.add_argument("--video", type=Path, metavar="FILE", help="play a scene, as .mp4 or .gif")
+    parser.add_argument("--video", type=local, metavar="FILE", help="play a scene, as .mp4 or .gif")
     parser.add_argument("--scene", type=int, default=0, metavar="N", help="which one, counted from 0")
+
+
+def _at_url(remote: Any, video: Path | None) -> dict[str, Any]:
+    from foreroad.logs.shards import Shards
+    from foreroad.runs.folder import RunFolder
+    from foreroad.runs.mirror import fetched
+
+    if video is not None:
+        raise InputError("--video needs local logs or shards")
+    if (remote / "run.json").exists():
+        with fetched(str(remote)) as folder:
+            return RunFolder(folder).summary() | {"run": str(remote)}
+    shards = Shards(str(remote))
+    shards.verify()
+    return shards.summary()
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     from foreroad.files import check_new_file
     from foreroad.logs.summary import describe, scene_of
+    from foreroad.remote import Remote, located
     from foreroad.runs.folder import RunFolder
 
+    args.path = located(args.path)
+    if isinstance(args.path, Remote):
+        return _at_url(args.path, args.video)
     if args.path.suffix == ".ckpt":
         raise InputError(f"{args.path}: is a checkpoint; inspect its run folder")
     options, is_run = read_options(args), RunFolder(args.path).record.exists()

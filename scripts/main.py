@@ -5,11 +5,13 @@ import ctypes
 import json
 import platform
 import sys
+import traceback
 from collections.abc import Sequence
 from contextlib import redirect_stdout
 from importlib import import_module
 
 from foreroad import __version__
+from foreroad.credentials import redacted
 from foreroad.errors import InputError
 
 COMMANDS = (
@@ -57,15 +59,20 @@ def keep_freed_memory() -> None:
         libc.mallopt(mmap_threshold, 32 << 20)
 
 
+def _show_without_credentials(kind: type[BaseException], error: BaseException, trace: object) -> None:
+    print(redacted("".join(traceback.format_exception(error))), end="", file=sys.stderr)
+
+
 def main(argv: Sequence[str] | None = None) -> int:
     parser = build_parser()
     # argparse alone stops collecting key=value at the first option.
     args, rest = parser.parse_known_args(argv)
     if rest and (not hasattr(args, "overrides") or any(word.startswith("-") for word in rest)):
-        parser.error(f"unrecognized arguments: {' '.join(rest)}")
+        parser.error(f"unrecognized arguments: {redacted(' '.join(rest))}")
     if rest:
         args.overrides += rest
     keep_freed_memory()
+    sys.excepthook = _show_without_credentials
     try:
         with redirect_stdout(sys.stderr):  # whatever a dependency prints is not the result
             result = args.module.run(args)
@@ -73,7 +80,7 @@ def main(argv: Sequence[str] | None = None) -> int:
         print(f"foreroad {args.command}: error: {error}", file=sys.stderr)
         return 2
     except (OSError, FloatingPointError) as error:
-        print(f"foreroad {args.command}: failed: {error}", file=sys.stderr)
+        print(f"foreroad {args.command}: failed: {redacted(str(error))}", file=sys.stderr)
         return 1
     except KeyboardInterrupt:
         return 130

@@ -5,6 +5,14 @@ import math
 from pathlib import Path
 from typing import Any
 
+from foreroad.credentials import is_url, redacted
+
+
+def local(text: str) -> Path:
+    if is_url(text):
+        raise argparse.ArgumentTypeError(f"{redacted(text)} is a URL, and this must be a local path; copy the files")
+    return Path(text)
+
 
 def positive(text: str) -> float:
     if not 0 < float(text) < math.inf:
@@ -39,7 +47,7 @@ def read_options(args: argparse.Namespace) -> Any:
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("--map", type=Path, metavar="FILE", help="a map to use instead of the one beside each log")
+    parser.add_argument("--map", type=local, metavar="FILE", help="a map to use instead of the one beside each log")
     parser.add_argument(
         "--map-origin", type=lat_lon, metavar="LAT,LON", help="where the tracks' (0, 0) lies on a Lanelet2 map"
     )

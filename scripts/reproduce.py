@@ -4,17 +4,16 @@ seed=N sets the training logs and weights, eval_seed=N the test episodes, and wo
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
-from .options import add_overrides
+from .options import add_overrides, local
 from .showing import rates_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("table", metavar="TABLE", help="a shipped name (see `foreroad list`) or a YAML file")
     add_overrides(parser)
-    parser.add_argument("--out", type=Path, metavar="DIR", help="default runs/TABLE-SIZE-seedN")
+    parser.add_argument("--out", type=local, metavar="DIR", help="default runs/TABLE-SIZE-seedN")
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:

@@ -4,7 +4,6 @@ Keys may change, such as trainer.max_steps=20000, except the seed, the generated
 """
 
 import argparse
-from pathlib import Path
 from typing import Any
 
 from .options import add_overrides
@@ -14,7 +13,7 @@ show = listing
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
-    parser.add_argument("run", type=Path, metavar="RUN")
+    parser.add_argument("run", metavar="RUN", help="a run's folder or URL")
     add_overrides(parser)
 
 

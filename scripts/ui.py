@@ -8,6 +8,8 @@ from pathlib import Path
 
 from foreroad.errors import InputError
 
+from .options import local
+
 HOST = "127.0.0.1"
 
 
@@ -15,7 +17,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "runs",
         nargs="?",
-        type=Path,
+        type=local,
         default=Path("runs"),
         metavar="DIR",
         help="the folder that holds the runs (default runs)",

@@ -3,6 +3,8 @@
 import os
 import signal
 from dataclasses import replace
+from pathlib import Path
+from typing import ClassVar
 
 import numpy as np
 import torch
@@ -10,6 +12,7 @@ from pytorch_lightning import Callback
 
 from foreroad.evaluation.open_loop import tensors
 from foreroad.features.windows import cut
+from foreroad.runs.store import open_store
 from foreroad.scene.geometry import direction, rotate, wrap
 from foreroad.scene.scene import Scene
 from foreroad.simulation.road_builder import RoadBuilder, stretch
@@ -99,28 +102,51 @@ def same_weights(first, second):
 
 
 class Interrupt(Callback):
-    """Signals its own process, or raises, during the given batch of this process's life."""
+    """Signals its own process, or raises, during the given batch of this process's life. With `once`, only if that
+    file does not exist yet, so that the same command can be run again."""
 
-    def __init__(self, batch: int, raises: bool = False):
-        self.left, self.raises = batch, raises
+    def __init__(self, batch: int, raises: bool = False, rank: int = 0, sends: str = "SIGTERM", once: str = ""):
+        self.left, self.raises, self.rank, self.sends, self.once = batch, raises, rank, sends, once
 
-    def on_train_batch_start(self, *_):
+    def on_train_batch_start(self, trainer, *_):
         self.left -= 1
-        if self.left == 0:
+        if self.left == 0 and trainer.global_rank == self.rank and not Path(self.once).is_file():
+            if self.once:
+                Path(self.once).touch()
             if self.raises:
                 raise RuntimeError("a step raised")
-            os.kill(os.getpid(), signal.SIGTERM)
+            os.kill(os.getpid(), signal.Signals[self.sends])
 
 
 class Trace(Callback):
-    """Appends each batch's windows and learning rate to a file."""
+    """Appends each batch's windows and learning rate to a file, whose name ends in the rank on ranks above 0."""
 
     def __init__(self, path: str):
         self.path = path
 
     def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
-        with open(self.path, "a") as file:  # noqa: PTH123
+        with Path(f"{self.path}{trainer.global_rank or ''}").open("a") as file:
             print(batch.place.tolist(), trainer.optimizers[0].param_groups[0]["lr"], file=file)
+
+
+class Call(Callback):
+    """Calls the functions that a test has put in `Call.at`, by step."""
+
+    at: ClassVar[dict] = {}
+
+    def on_train_batch_start(self, trainer, pl_module, batch, batch_idx):
+        self.at.pop(trainer.global_step, lambda *_: None)(pl_module, batch)
+
+
+def mlflow_run(folder, experiment="forecaster"):
+    """The only run of the store."""
+    client = open_store(folder.path.parent)
+    (run,) = client.search_runs([client.get_experiment_by_name(experiment).experiment_id])
+    return client, run
+
+
+def step_of(path):
+    return torch.load(path, weights_only=True)["global_step"]
 
 
 class Score(Callback):

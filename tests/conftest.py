@@ -6,10 +6,18 @@ from pathlib import Path
 import pytest
 
 import foreroad  # noqa: F401 (switches telemetry off before any dependency is imported)
+from foreroad.credentials import KEPT
 from foreroad.evaluation.episodes import generate
 from foreroad.scripts.main import main
 
 ROOT = Path(__file__).parent.parent
+
+
+def pytest_runtest_setup(item):
+    import torch
+
+    if item.get_closest_marker("gpu") and not torch.cuda.is_available():
+        pytest.skip("there is no CUDA device")
 
 
 @pytest.fixture(autouse=True, scope="session")
@@ -22,6 +30,7 @@ def _isolated(monkeypatch, tmp_path):
     import torch
 
     monkeypatch.delenv("MLFLOW_TRACKING_URI", raising=False)
+    monkeypatch.setenv(KEPT, "{}")
     monkeypatch.chdir(tmp_path)
     torch.set_num_threads(1)
     torch.manual_seed(0)
@@ -43,7 +52,7 @@ def merge_logs(tmp_path_factory):
 
 @pytest.fixture(scope="session")
 def _empty_store(tmp_path_factory):
-    from foreroad.runs.tracking import open_store
+    from foreroad.runs.store import open_store
 
     folder = tmp_path_factory.mktemp("store")
     open_store(folder).search_experiments()
@@ -78,6 +87,29 @@ def trained(tmp_path_factory, merge_logs, _empty_store):
     shutil.copy(_empty_store, folder)
     data = [f"data.train={merge_logs.folder}", f"data.val={merge_logs.folder}"]
     return train("forecaster", ["size=smoke", *data], folder / "run").path
+
+
+@pytest.fixture
+def call_at(monkeypatch):
+    """Takes {step: function of the module and the batch}, and gives the override that calls them."""
+    from tests.builders import Call
+
+    def install(calls):
+        monkeypatch.setattr(Call, "at", dict(calls))
+        return "callbacks.call={_target_: tests.builders.Call}"
+
+    return install
+
+
+@pytest.fixture
+def start():
+    """Starts commands, and ends whatever is left of them after the test."""
+    from tests.processes import Started
+
+    started = []
+    yield lambda *words, **options: started.append(Started(words, **options)) or started[-1]
+    for process in started:
+        process.kill()
 
 
 @pytest.fixture

@@ -1,15 +1,22 @@
 """What every method promises. A new method joins by adding its experiment to METHODS."""
 
+import json
 import shutil
 
 import numpy as np
 import pytest
 import torch
+from pytorch_lightning.utilities import move_data_to_device
 
 import foreroad
+from foreroad.evaluation.episodes import run_episodes
 from foreroad.runs.export import export, run_exported
+from foreroad.runs.folder import RunFolder
 from foreroad.runs.training import resume, train
-from tests.builders import same_weights
+from foreroad.simulation.suites import find_suite
+from tests.builders import mlflow_run, same_weights
+from tests.devices import OneDevice
+from tests.processes import FOREROAD, TWO_RANKS
 
 METHODS = ["forecaster", "holos"]
 
@@ -44,3 +51,52 @@ def test_a_method_trains_resumes_loads_drives_and_exports(experiment, runs, tmp_
         )
         for got, want in zip(outputs, expected, strict=True):
             np.testing.assert_allclose(got, want, atol=1e-4)
+
+
+@pytest.mark.cluster
+@pytest.mark.parametrize("experiment", METHODS)
+def test_a_method_trains_on_two_ranks_is_pre_empted_on_one_and_drives_as_on_one(experiment, runs, tmp_path, start):
+    command = [FOREROAD, "train", experiment, "size=smoke", *TWO_RANKS, "callbacks.closed_loop.episodes=3"]
+    whole, broken = RunFolder(tmp_path / "whole/run"), RunFolder(runs / "broken")
+    start(*command, "--out", whole.path).ends_with(0)
+    command += ["callbacks.stop={_target_: tests.builders.Interrupt, batch: 7, rank: 1, sends: SIGUSR1, once: sent}"]
+    assert "Traceback" not in start(*command, "--out", broken.path).ends_with(138)
+    assert (broken.read()["status"], mlflow_run(broken, experiment)[1].info.status) == ("interrupted", "KILLED")
+    assert "from step 7" in start(*command, "--out", broken.path).ends_with(0)
+    assert same_weights(whole.last, broken.last)
+    assert mlflow_run(broken, experiment)[1].info.status == "FINISHED"
+
+    spread = json.loads((whole.path / "episodes/step-0000020.json").read_text())["episodes"]
+    alone = list(run_episodes(foreroad.load(whole.last).policy(), find_suite("merge"), [one["seed"] for one in spread]))
+    assert len(spread) == 3
+    for there, here in zip(spread, alone, strict=True):
+        assert (
+            there
+            == {"seed": here.seed, "scenario": here.scenario, "outcome": here.outcome.name.lower()} | here.measures
+        )
+
+
+@pytest.mark.parametrize("experiment", METHODS)
+def test_a_method_steps_in_mixed_precision_and_on_another_device(experiment, runs, call_at):
+    batches = []
+    keys = ["size=smoke", "trainer.precision=bf16-mixed", "trainer.max_steps=2", "callbacks.closed_loop=null"]
+    run = train(
+        experiment,
+        [*keys, "checkpoint.monitor=null", call_at({0: lambda _, batch: batches.append(batch)})],
+        runs / "run",
+    )
+    assert all(np.isfinite(value) for row in run.logged() for value in row["metrics"].values())
+
+    module = foreroad.load(run.last).to("meta")
+    batch = move_data_to_device(batches[0], module.device)
+    with OneDevice():
+        module.train().losses(batch)["loss"].backward()
+    assert all(one.grad.is_meta for one in module.parameters() if one.requires_grad)
+
+
+@pytest.mark.gpu
+@pytest.mark.parametrize("experiment", METHODS)
+def test_a_method_trains_and_drives_on_a_gpu(experiment, runs):
+    run = train(experiment, ["size=smoke", "preset=gpu"], runs / "run")
+    assert run.read()["status"] == "finished"
+    assert foreroad.drive(foreroad.load(run.path).cuda().policy(), episodes=2)["progress"] > 0

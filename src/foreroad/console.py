@@ -6,6 +6,8 @@ from collections.abc import Sequence
 
 from tqdm import tqdm
 
+from foreroad.credentials import redacted
+
 SECONDS_BETWEEN_LINES = 15.0
 _prefix = ""
 tqdm.monitor_interval = 0  # its watcher thread could hold a lock across a fork
@@ -18,7 +20,7 @@ def label_lines(label: str) -> None:
 
 
 def say(message: str) -> None:
-    tqdm.write(_prefix + message, file=sys.stderr)
+    tqdm.write(_prefix + redacted(message), file=sys.stderr)
 
 
 def warn(message: str) -> None:

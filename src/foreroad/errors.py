@@ -4,9 +4,14 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 from difflib import get_close_matches
 
+from foreroad.credentials import redacted
+
 
 class InputError(ValueError):
     """A file, key or value that the user gave cannot be used. The command line prints it and exits 2."""
+
+    def __init__(self, message: object) -> None:
+        super().__init__(redacted(str(message)))
 
 
 def unknown(what: str, name: object, known: Iterable[str], prefix: str = "") -> InputError:

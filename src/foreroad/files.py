@@ -11,12 +11,13 @@ from pathlib import Path
 from typing import Any
 
 from foreroad.errors import InputError, naming
+from foreroad.remote import Remote
 
 UNREADABLE = "\N{REPLACEMENT CHARACTER}"
 UNFINISHED = ".foreroad-unfinished"
 
 
-def read_bytes(path: Path) -> bytes:
+def read_bytes(path: Path | Remote) -> bytes:
     with naming(path):
         data = path.read_bytes()
         if not data or data.isspace():
@@ -39,7 +40,7 @@ def detect_encoding(start: bytes) -> str:
     return "utf-8-sig"
 
 
-def read_text(path: Path) -> str:
+def read_text(path: Path | Remote) -> str:
     """Bytes that cannot be decoded become UNREADABLE, for the caller to refuse where they matter."""
     data = read_bytes(path)
     text = data.decode(detect_encoding(data[:8]), errors="replace")
@@ -48,7 +49,7 @@ def read_text(path: Path) -> str:
     return text
 
 
-def read_json(path: Path) -> dict[str, Any]:
+def read_json(path: Path | Remote) -> dict[str, Any]:
     try:
         content = json.loads(read_text(path))
     except (json.JSONDecodeError, RecursionError) as error:

@@ -29,15 +29,19 @@ def default_workers() -> int:
     return min(MOST_BY_DEFAULT, len(os.sched_getaffinity(0))) if sys.platform == "linux" else 1
 
 
-def _follow_parent(death: signal.Signals) -> None:
-    signal.signal(signal.SIGINT, signal.SIG_IGN)  # the parent decides what Ctrl-C means
-    ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(death))  # a killed parent leaves no orphans
+def follow_parent(death: signal.Signals) -> None:
+    """Leave Ctrl-C to the parent, and get `death` when it ends, so that a killed parent leaves no orphans."""
+    signal.signal(signal.SIGINT, signal.SIG_IGN)
+    if sys.platform == "linux":
+        ctypes.CDLL(None).prctl(PR_SET_PDEATHSIG, int(death))
 
 
 def _begin(work: Callable[[Any], Any]) -> None:
     global _work
     _work = work
-    _follow_parent(signal.SIGKILL)
+    for number in (signal.SIGTERM, signal.SIGUSR1):
+        signal.signal(number, signal.SIG_DFL)  # the parent's handlers are for the parent
+    follow_parent(signal.SIGKILL)
 
 
 def _call(item: Any) -> Any:
@@ -113,7 +117,7 @@ def run_jobs(jobs: dict[str, Job], workers: int) -> None:
 
 
 def _run_job(name: str, job: Job, errors: Any) -> None:
-    _follow_parent(signal.SIGTERM)
+    follow_parent(signal.SIGTERM)
     console.label_lines(name)
     try:
         job.work()

@@ -1,4 +1,7 @@
+import gc
+import multiprocessing
 from itertools import islice
+from pathlib import Path
 from types import SimpleNamespace
 
 import numpy as np
@@ -10,9 +13,8 @@ from tests.builders import straight_scene
 
 
 def stream(shards, rank=0, ranks=1, **changes):
-    data = SceneDataModule(
-        shards.folder, shards.folder, **{"batch_size": 2, "windows_per_scene": 2, "workers": 0} | changes
-    )
+    keys = {"train": shards.folder, "val": shards.folder, "batch_size": 2, "windows_per_scene": 2, "workers": 0}
+    data = SceneDataModule(**keys | changes)
     data.trainer = SimpleNamespace(global_rank=rank, world_size=ranks)
     data.setup("fit")
     return data
@@ -68,3 +70,46 @@ def test_a_scene_with_nothing_to_learn_is_passed_over_aloud(tmp_path, capsys):
     shards = write_shards([straight_scene(id="brief", steps=3), straight_scene()], tmp_path / "out")
     assert np.array(places(stream(shards), 4))[..., 0].min() == 1
     assert capsys.readouterr().err.count("scene brief") == 1
+
+
+def test_data_sets_are_mixed_by_weight_each_in_whole_passes_of_its_own(tmp_path):
+    sizes, weights = (3, 5, 4), (0.5, 0.2, 0.3)
+    sets = [write_shards([straight_scene(id=str(n)) for n in range(size)], tmp_path / str(size)) for size in sizes]
+    sources = [{"path": str(one.folder), "weight": weight} for one, weight in zip(sets, weights, strict=True)]
+    order = np.array([batch[0][0] for batch in places(stream(sets[0], train=sources), 100)])
+    for first, size, weight in zip((0, 3, 8), sizes, weights, strict=True):
+        own = order[(order >= first) & (order < first + size)] - first
+        assert len(own) == round(100 * weight)
+        assert (np.sort(own[: 4 * size].reshape(4, size)) == np.arange(size)).all()
+
+
+@pytest.mark.parametrize(
+    ("sources", "cause"),
+    [
+        ("[]", "lists no data set"),
+        ("[{path: a, wieght: 2}]", "did you mean 'weight'"),
+        ("[{path: a, weight: 0}]", "must be a number above zero"),
+        ("[{weight: 2}]", "needs a path"),
+        ("[nowhere]", "nowhere: no such folder"),
+    ],
+)
+def test_a_bad_mixture_is_refused_by_key(sources, cause, cli):
+    message = cli.refuses("train", "forecaster", "size=smoke", f"data.train={sources}")
+    assert "data.train" in message and cause in message
+
+
+@pytest.mark.parametrize("workers", [0, 1])
+def test_d6_fifty_passes_cut_short_leave_no_files_processes_or_memory(merge_logs, workers):
+    def held():
+        gc.collect()
+        pages = int(Path("/proc/self/statm").read_text().split()[1])
+        return len(list(Path("/proc/self/fd").iterdir())), len(multiprocessing.active_children()), pages * 4096 / 1e6
+
+    data = stream(merge_logs, workers=workers)
+    for _ in range(5):
+        places(data, 3)
+    files, children, megabytes = held()
+    for _ in range(50):
+        places(data, 3)
+    assert held()[:2] == (files, children)
+    assert held()[2] < megabytes + 10

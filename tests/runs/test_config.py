@@ -89,6 +89,5 @@ def test_every_forecaster_at_every_size_builds_and_takes_a_step(experiment, size
     config = resolve(compose(experiment, [f"size={size}", *data]))
     module, data = instantiate(config["model"], "model"), instantiate(config["data"], "data")
     data.setup("fit")
-    module.log_training = lambda values: None
-    module.training_step(data.on_before_batch_transfer(next(iter(data.train_dataloader())), 0), 0).backward()
+    module.losses(data.on_before_batch_transfer(next(iter(data.train_dataloader())), 0))["loss"].backward()
     assert all(parameter.grad.isfinite().all() for parameter in module.parameters())  # DDP refuses unused parameters

@@ -11,20 +11,9 @@ import torch
 import foreroad
 from foreroad import InputError
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.tracking import open_store
 from foreroad.runs.training import resume, train
 from foreroad.simulation.suites import SUITES, Suite
-from tests.builders import highway, same_weights, scenario_on
-
-
-def mlflow_run(folder):
-    client = open_store(folder.path.parent)
-    (run,) = client.search_runs([client.get_experiment_by_name("forecaster").experiment_id])
-    return client, run
-
-
-def step_of(path):
-    return torch.load(path, weights_only=True)["global_step"]
+from tests.builders import highway, mlflow_run, same_weights, scenario_on, step_of
 
 
 def stop_at(batch, raises=False):

@@ -3,7 +3,8 @@
 import hashlib
 import io
 import zlib
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable, Iterator
+from itertools import islice
 from pathlib import Path
 from typing import Any
 
@@ -12,50 +13,59 @@ from safetensors.numpy import load
 from foreroad.errors import InputError, naming
 from foreroad.files import UNFINISHED, check_format, read_bytes, read_json
 from foreroad.logs.encoding import decode
+from foreroad.remote import DamagedError, Remote, located, together
 from foreroad.scene.scene import Scene
 
 FORMAT, VERSION = "foreroad-shards", 1
 MANIFEST, INDEX = "manifest.json", "index.safetensors"
+AT_ONCE = 16  # scenes that are requested together from a URL
 
 
 def _sha256(data: bytes) -> str:
     return hashlib.sha256(data).hexdigest()
 
 
+def _refuse_what_is_no_data_set(folder: Path | Remote) -> None:
+    if isinstance(folder, Path) and not folder.is_dir():
+        raise InputError(f"{folder}: no such folder; shards are written by `foreroad convert` or `foreroad generate`")
+    markers = [folder / UNFINISHED, *[folder.parent / UNFINISHED] * (folder.name in ("train", "val"))]
+    if isinstance(folder, Path) and any(marker.exists() for marker in markers):  # sizes tell of an unfinished upload
+        raise InputError(f"{folder}: is unfinished; run the command that was writing it again")
+    if not (folder / MANIFEST).exists():
+        if (folder / "train" / MANIFEST).exists():
+            raise InputError(f"{folder}: is split; give {folder / 'train'} or {folder / 'val'}")
+        raise InputError(f"{folder}: has no {MANIFEST}; logs become shards through `foreroad convert`")
+
+
+def _check_size(path: Path | Remote, size: int) -> None:
+    with naming(path):
+        found = path.stat().st_size if isinstance(path, Path) else path.size()
+        if found != size:
+            raise InputError(f"is cut off or changed: {found} bytes, and the manifest says {size}")
+
+
 class Shards:
     """A finished data set. Every read is checked, because a damaged tar often just ends early."""
 
     def __init__(self, folder: str | Path) -> None:
-        self.folder = folder = Path(folder)
-        if not folder.is_dir():
-            raise InputError(
-                f"{folder}: no such folder; shards are written by `foreroad convert` or `foreroad generate`"
-            )
-        if (folder / UNFINISHED).exists() or (
-            folder.name in ("train", "val") and (folder.parent / UNFINISHED).exists()
-        ):
-            raise InputError(f"{folder}: is unfinished; run the command that was writing it again")
-        if (folder / "train" / MANIFEST).is_file():
-            raise InputError(f"{folder}: is split; give {folder / 'train'} or {folder / 'val'}")
-        if not (folder / MANIFEST).is_file():
-            raise InputError(f"{folder}: has no {MANIFEST}; logs become shards through `foreroad convert`")
-        self.manifest = read_json(folder / MANIFEST)
-        check_format(self.manifest, FORMAT, VERSION, folder / MANIFEST)
+        """`folder` may be an fsspec URL."""
+        self.folder = located(folder)
+        _refuse_what_is_no_data_set(self.folder)
+        self.manifest = read_json(self.folder / MANIFEST)
+        check_format(self.manifest, FORMAT, VERSION, self.folder / MANIFEST)
         try:
-            sizes = {folder / Path(shard["name"]).name: shard["bytes"] for shard in self.manifest["shards"]}
+            sizes = {self.folder / Path(shard["name"]).name: shard["bytes"] for shard in self.manifest["shards"]}
             self.fingerprint: str = self.manifest["index_sha256"]
         except (KeyError, TypeError) as error:
-            raise InputError(f"{folder / MANIFEST}: is damaged ({type(error).__name__}: {error})") from None
-        packed = read_bytes(folder / INDEX)
+            raise InputError(f"{self.folder / MANIFEST}: is damaged ({type(error).__name__}: {error})") from None
+        packed = read_bytes(self.folder / INDEX)
         if _sha256(packed) != self.fingerprint:
-            raise InputError(f"{folder / INDEX}: is damaged: its checksum is not the manifest's")
+            raise InputError(f"{self.folder / INDEX}: is damaged: its checksum is not the manifest's")
         self._index, self._paths = load(packed)["scenes"], list(sizes)
-        for path, size in sizes.items():
-            with naming(path):
-                if path.stat().st_size != size:
-                    raise InputError(
-                        f"is cut off or changed: {path.stat().st_size} bytes, and the manifest says {size}"
-                    )
+        self._map(lambda path: _check_size(path, sizes[path]), self._paths)
+
+    def _map(self, work: Callable[[Any], Any], items: list[Any]) -> Iterable[Any]:
+        return together(work, items) if isinstance(self.folder, Remote) else list(map(work, items))
 
     def __len__(self) -> int:
         return len(self._index)
@@ -70,18 +80,27 @@ class Shards:
         """Stream the given scenes, in that order. A scene's bytes are a tar stream of their own."""
         from webdataset import tariterators
 
-        for number in numbers:
-            for sample in tariterators.group_by_keys(tariterators.tar_file_expander([self._open(number)])):
-                yield decode(sample)
+        waiting = iter(numbers)
+        while some := list(islice(waiting, AT_ONCE if isinstance(self.folder, Remote) else 1)):
+            for stream in self._map(self._open, some):
+                for sample in tariterators.group_by_keys(tariterators.tar_file_expander([stream])):
+                    yield decode(sample)
 
     def _open(self, number: int) -> dict[str, Any]:
         shard, start, size, checksum = self._index[number].tolist()
         path = self._paths[shard]
-        with naming(path), path.open("rb") as file:
-            file.seek(start)
-            data = file.read(size)
+
+        def check(data: bytes) -> None:
             if zlib.crc32(data) != checksum:
-                raise InputError(f"is damaged: scene {number} fails its checksum")
+                raise DamagedError(f"is damaged: scene {number} fails its checksum")
+
+        with naming(path):
+            if isinstance(path, Remote):
+                data = path.read_range(start, size, check)
+            else:
+                with path.open("rb") as file:
+                    file.seek(start)
+                    check(data := file.read(size))
         return {"url": str(path), "stream": io.BytesIO(data)}
 
     def summary(self) -> dict[str, Any]:
@@ -91,6 +110,6 @@ class Shards:
 
     def verify(self) -> None:
         for path, shard in zip(self._paths, self.manifest["shards"], strict=True):
-            with naming(path), path.open("rb") as file:
+            with naming(path), path.open("rb") if isinstance(path, Path) else io.BytesIO(path.read_bytes()) as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() != shard.get("sha256"):
                     raise InputError("is damaged: its checksum is not the manifest's")

@@ -142,9 +142,7 @@ def imagine(
 
     future = torch.stack(futures, dim=1)
     ego = rearrange(future[:, :, 0], "(scene rollout) step column -> scene (rollout step) column", scene=len(first))
-    driving = driving_reward(ego, seen.traits[:, 0, 2], seen.route, seen.lights, settings.reward).reshape(
-        len(scenes), -1
-    )
+    driving = driving_reward(ego, seen.traits[:, 0], seen.route, seen.lights, settings.reward).reshape(len(scenes), -1)
     rewards = driving * torch.stack(entered, dim=1) - settings.reward.collision * torch.stack(crashes, dim=1)
     returns = (rewards * settings.discount ** torch.arange(settings.horizon, device=device)).sum(-1)
     return Plan(returns.unflatten(0, (-1, modes, samples)), first[:, 0], future.unflatten(0, (-1, modes, samples)))

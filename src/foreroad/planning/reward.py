@@ -1,4 +1,4 @@
-"""The four-term reward of imagined states (Villaflor thesis, 4.4.3)."""
+"""The reward of imagined states (Villaflor thesis, 4.4.3)."""
 
 from dataclasses import dataclass
 
@@ -15,12 +15,15 @@ class Reward:
     lane: float = 0.1
     speed: float = 1.0
     light: float = 0.0
+    off_route: float = 0.0  # for each metre by which the ego's side is outside its route's lane
     # Boxes are compared only once a model step, so the ego's is grown by these metres.
     end_margin: float = 0.5
     side_margin: float = 0.25
 
     def __post_init__(self) -> None:
-        require_positive(self, "collision", "lane", "speed", "light", "end_margin", "side_margin", or_zero=True)
+        require_positive(
+            self, "collision", "lane", "speed", "light", "off_route", "end_margin", "side_margin", or_zero=True
+        )
 
 
 def boxes_overlap(
@@ -52,19 +55,21 @@ def collides(
 
 def driving_reward(
     ego: Float[Tensor, "scene state 5"],
-    limit: Float[Tensor, " scene"],
+    traits: Float[Tensor, "scene 4"],
     route: Float[Tensor, "scene point 6"],
     lights: Float[Tensor, "scene light 9"],
     reward: Reward,
 ) -> Float[Tensor, "scene state"]:
-    """The lane, speed and light terms. Without a route there is no lane term."""
-    route, lights, limit = without_padding(route), without_padding(lights), limit[:, None]
+    """All terms but the collision. Without a route there are no lane terms."""
+    route, lights, limit = without_padding(route), without_padding(lights), traits[:, 2:3]
     ahead, left, _ = to_frame(ego[:, :, None, :3], route[:, None]).unbind(-1)
     nearest = (ahead.square() + left.square() + 1e9 * (1 - route[:, None, :, 5])).argmin(-1, keepdim=True)
     half_width = route[..., 3].gather(1, nearest[..., 0]).clamp(min=1.0) / 2
-    lane = (1 - left.gather(2, nearest)[..., 0].abs() / half_width) * route[:, :1, 5]
+    offset = left.gather(2, nearest)[..., 0].abs()
+    outside = (offset + traits[:, 1:2] / 2 - half_width).clamp(min=0.0)
+    lane = (reward.lane * (1 - offset / half_width) - reward.off_route * outside) * route[:, :1, 5]
     speed = 1 - (ego[..., 3] - limit).abs() / limit
     ahead, left, heading = to_frame(ego[:, :, None, :3], lights[:, None]).unbind(-1)
     length, width, red = (lights[:, None, :, column] for column in (3, 4, 7))
     held = ((2 * ahead.abs() < length) & (2 * left.abs() < width) & (heading.cos() > 0.5) & (red > 0.5)).any(-1)
-    return reward.lane * lane + reward.speed * speed - reward.light * held * ego[..., 3] / limit
+    return lane + reward.speed * speed - reward.light * held * ego[..., 3] / limit

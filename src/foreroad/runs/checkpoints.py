@@ -13,10 +13,12 @@ from pytorch_lightning.callbacks import Checkpoint
 from pytorch_lightning.plugins.io import CheckpointIO
 
 from foreroad.console import warn
+from foreroad.credentials import hidden, is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.files import check_format, read_bytes, replacing
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, Method
+from foreroad.runs.mirror import Mirror, fetched
 from foreroad.runs.schema import TARGET, flatten, instantiate, locate
 
 
@@ -84,14 +86,28 @@ def can_save(trainer: Trainer) -> bool:
 class RunCheckpoints(Checkpoint):
     """`last.ckpt` is always the latest saved state, and `best.ckpt` the best validated one; a tie goes to the later."""
 
-    def __init__(self, folder: RunFolder, settings: CheckpointSettings) -> None:
-        self.folder, self.settings = folder, settings
+    def __init__(self, folder: RunFolder, settings: CheckpointSettings, mirror: Mirror | None = None) -> None:
+        self.folder, self.settings, self.mirror = folder, settings, mirror
         self.best: float | None = None
         self.judged_by = ""  # all that scores depend on, besides the model
         self._outdated = False
 
     def save_last(self, trainer: Trainer) -> None:
-        trainer.save_checkpoint(self.folder.last, weights_only=False)
+        self._save(trainer, self.folder.last)
+        self.upload()
+
+    def upload(self) -> None:
+        try:
+            if self.mirror:
+                self.mirror.push()
+        except InputError as error:
+            warn(f"{error}; the checkpoint is only in {self.folder.path} until the next upload")
+
+    def _save(self, trainer: Trainer, path: Path) -> None:
+        for name, weights in trainer.lightning_module.named_parameters():
+            if not weights.isfinite().all():  # a finite loss can have a gradient that is not
+                raise FloatingPointError(f"{name} is not finite at step {trainer.global_step}, which is not saved")
+        trainer.save_checkpoint(path, weights_only=False)
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if on_step_boundary(trainer):
@@ -110,7 +126,7 @@ class RunCheckpoints(Checkpoint):
                 math.isfinite(value) and (self.best is None or sign * value <= sign * self.best)
             ):
                 self.best = value
-                trainer.save_checkpoint(self.folder.best, weights_only=False)
+                self._save(trainer, self.folder.best)
         if on_step_boundary(trainer):
             self.save_last(trainer)
         if monitor is not None and monitor not in trainer.callback_metrics:
@@ -145,13 +161,14 @@ def checkpoint_of(run: Path) -> Path:
 
 
 def load(run: str | Path, allow_import: bool = False) -> Method:
-    """The module of a run folder or checkpoint file, on the CPU and in evaluation mode.
+    """The module of a run folder or checkpoint file, which may be at a URL, on the CPU and in evaluation mode.
 
     A class from outside Foreroad is imported only with `allow_import`, since importing runs its code.
     """
-    path = checkpoint_of(Path(run))
-    checkpoint = read_checkpoint(path)
-    with naming(path):
+    with fetched(run) as local:
+        path = checkpoint_of(local)
+        checkpoint = read_checkpoint(path)
+    with naming(hidden(str(run)) if is_url(run) else path):
         model = checkpoint["foreroad"].get("model")
         if not isinstance(model, dict):
             raise InputError("does not describe its model")

@@ -10,6 +10,7 @@ import yaml
 from omegaconf import OmegaConf
 from omegaconf.errors import OmegaConfBaseException
 
+from foreroad.credentials import hidden
 from foreroad.errors import InputError, naming, unknown
 from foreroad.files import UNREADABLE, read_text
 from foreroad.runs.schema import TARGET, accepted, flatten
@@ -35,7 +36,7 @@ def read_yaml(path: Path) -> Config:
     for key, value in flatten(content).items():
         if UNREADABLE in f"{key}{value}":
             raise InputError(f"{path}: {key} is not UTF-8 text; save the file as UTF-8")
-    return content
+    return hidden(content)
 
 
 def parse_overrides(overrides: Sequence[str]) -> Config:
@@ -48,7 +49,20 @@ def parse_overrides(overrides: Sequence[str]) -> Config:
             parsed = merge(parsed, OmegaConf.to_container(OmegaConf.from_dotlist([override])))
         except (yaml.YAMLError, OmegaConfBaseException) as error:
             raise InputError(f"{key}: cannot read the value in '{override}' ({str(error).splitlines()[0]})") from None
-    return parsed
+    return hidden(parsed)
+
+
+def given_keys(overrides: Sequence[str]) -> Config:
+    """The overrides, on top of the file in `configs/trainer/` that `preset=NAME` stands for."""
+    given = parse_overrides(overrides)
+    config: Config = {}
+    if (preset := given.pop("preset", None)) is not None:
+        presets = [name for name in shipped("trainer") if name != "default"]
+        if preset not in presets:
+            raise unknown("preset", preset, presets)
+        for layer in _lineage(find(preset, "trainer"), "trainer"):
+            config = merge(config, layer)
+    return merge(config, given)
 
 
 def as_overrides(config: Config) -> list[str]:
@@ -72,7 +86,7 @@ def resolve(config: Config) -> Config:
         resolved: Any = OmegaConf.to_container(OmegaConf.create(config), resolve=True, throw_on_missing=True)
     except OmegaConfBaseException as error:
         raise InputError(f"{error.full_key}: {str(error).splitlines()[0]}") from None
-    return resolved
+    return hidden(resolved)
 
 
 def find(name: str, group: str, beside: Path = Path()) -> Path:
@@ -102,7 +116,7 @@ def _lineage(path: Path, group: str, below: tuple[Path, ...] = ()) -> list[Confi
 
 def compose(name: str, overrides: Sequence[str], group: str = "experiment") -> Config:
     """Each file, then its section for the chosen size, from the oldest ancestor down; then the overrides."""
-    layers, given = _lineage(find(name, group), group), parse_overrides(overrides)
+    layers, given = _lineage(find(name, group), group), given_keys(overrides)
     size = next((layer["size"] for layer in (given, *reversed(layers)) if "size" in layer), "cpu")
     known = {*SIZES, *(size for layer in layers for size in layer.get("sizes", {}))}
     if not isinstance(size, str) or size not in known:

@@ -8,6 +8,7 @@ from pathlib import Path
 from typing import Any, Literal
 
 from foreroad.console import say, warn
+from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import summarise
 from foreroad.evaluation.episodes import run_episodes
@@ -18,6 +19,7 @@ from foreroad.parallel import default_workers
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.runs.config import Config, merge, parse_overrides, read_yaml, resolve
 from foreroad.runs.folder import RunFolder
+from foreroad.runs.mirror import fetched
 from foreroad.runs.schema import structure
 from foreroad.scene.protocols import Policy
 from foreroad.simulation.suites import Split, Suite, find_suite
@@ -75,13 +77,15 @@ def evaluate(
             check_new_file(path, suffixes)
     if subject in BUILT_IN and (forecasts or settings.planner or settings.policy not in (None, subject)):
         raise InputError(f"{subject} is a built-in policy, and takes no data.*, planner.* or policy")
-    if subject not in BUILT_IN and not Path(subject).exists():
+    if subject not in BUILT_IN and not is_url(subject) and not Path(subject).exists():
         raise InputError(
             f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned one is `RUN policy=NAME`)"
         )
 
     with ExitStack() as stack:
         module = traffic_model = None
+        if is_url(subject):
+            subject = str(stack.enter_context(fetched(subject)))
         if subject not in BUILT_IN or settings.traffic_model:  # the others need no torch, which is slow to import
             from foreroad.runs.checkpoints import load
             from foreroad.runs.method import torch_threads
@@ -178,6 +182,8 @@ def _forecast(
         with naming(f"data.{key}"):
             if not path:
                 raise InputError("is required")
+            if isinstance(path, list):
+                raise InputError("mixes several data sets; give one of them")
             return Shards(str(path))
 
     if not hasattr(module, "forecaster"):

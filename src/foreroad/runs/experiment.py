@@ -11,7 +11,9 @@ from foreroad.console import say
 from foreroad.errors import InputError, naming, require_positive
 from foreroad.evaluation.episodes import generate
 from foreroad.files import UNFINISHED
+from foreroad.logs.mixture import Mixture
 from foreroad.logs.shards import MANIFEST, Shards
+from foreroad.remote import absolute
 from foreroad.runs.checkpoints import CheckpointSettings
 from foreroad.runs.config import Config, resolve
 from foreroad.runs.folder import RunFolder
@@ -50,7 +52,10 @@ class Experiment:
     data: dict[str, Any]
     size: str = "cpu"
     seed: int = 0
-    threads: int | None = None  # torch's, in each process; by default torch chooses
+    threads: int | None = (
+        None  # torch's, in each process; by default one for each of several ranks, or as torch chooses
+    )
+    compile: bool = False  # the losses, with torch.compile
     generate: Generate | None = None
     forecaster: str | None = None  # the run that the model is built on
     pretrain: str | None = None  # the experiment to train for that, if none is given
@@ -82,7 +87,9 @@ def check_experiment(config: Config, files: bool = True) -> Experiment:
     for key in SPLITS.keys() & experiment.data.keys():
         if experiment.data[key] is not None and files:
             with naming(f"data.{key}"):
-                Shards(str(experiment.data[key]))
+                if key == "val" and isinstance(experiment.data[key], list):
+                    raise InputError("must be one data set; only data.train mixes several")
+                Mixture(experiment.data[key])
         elif experiment.data[key] is None and experiment.generate is None:
             raise InputError(f"data.{key} is required: give data.{key}=DIR, a folder that `foreroad convert` wrote")
     return experiment
@@ -92,6 +99,11 @@ def data_section(experiment: Experiment, folder: RunFolder) -> dict[str, Any]:
     """`data`, with the run's own generated logs where none were given."""
     own = {key: str(folder.path / "data" / key) for key in SPLITS if experiment.data.get(key, "") is None}
     return experiment.data | own
+
+
+def fingerprints(experiment: Experiment, folder: RunFolder) -> dict[str, str]:
+    data = data_section(experiment, folder)
+    return {key: Mixture(data[key]).fingerprint for key in SPLITS if key in data}
 
 
 def judged_by(experiment: Experiment, folder: RunFolder) -> str:
@@ -118,12 +130,16 @@ def generate_missing(experiment: Experiment, folder: RunFolder) -> None:
 
 def absolute_data(config: Config) -> Config:
     """So that the run resumes from any working directory."""
-    if isinstance(config.get("forecaster"), str):
-        config = config | {"forecaster": str(Path(config["forecaster"]).expanduser().absolute())}
+    config = config | {key: _absolute(config[key]) for key in config.keys() & {"forecaster"}}
     data = config.get("data")
     if not isinstance(data, dict):
         return config
-    given = {key: str(data[key]) for key in SPLITS if isinstance(data.get(key), str | int)}
-    return config | {
-        "data": data | {key: str(Path(path).expanduser().absolute()) for key, path in given.items() if "${" not in path}
-    }
+    return config | {"data": data | {key: _absolute(data[key]) for key in SPLITS if key in data}}
+
+
+def _absolute(source: Any) -> Any:
+    if isinstance(source, list):
+        return [_absolute(one) for one in source]
+    if isinstance(source, dict) and "path" in source:
+        return source | {"path": _absolute(source["path"])}
+    return absolute(str(source)) if isinstance(source, str | int) and "${" not in str(source) else source

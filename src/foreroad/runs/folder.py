@@ -1,6 +1,8 @@
 """The run folder."""
 
 import json
+import threading
+import time
 from dataclasses import dataclass
 from pathlib import Path
 from typing import Any
@@ -9,6 +11,7 @@ from foreroad.errors import InputError
 from foreroad.files import check_format, read_json, write_json
 
 FORMAT, VERSION = "foreroad-run", 1
+_updating = threading.Lock()  # the thread that talks to MLflow writes the run's id
 
 
 @dataclass(frozen=True)
@@ -49,9 +52,29 @@ class RunFolder:
         folder = RunFolder(path if path.is_dir() else path.absolute().parent.parent)
         return folder if folder.record.is_file() else None
 
+    def has_begun(self) -> bool:
+        return self.record.is_file() and (self.config.exists() or self.read().get("status") != "created")
+
+    def starts(self) -> list[dict[str, Any]]:
+        """Each time that the run was started: the step, the ranks, the data, the commit and the packages."""
+        path = self.path / "starts.json"
+        return read_json(path).get("starts", []) if path.exists() else []
+
+    def add_start(self, start: dict[str, Any]) -> None:
+        when = time.strftime("%Y-%m-%dT%H:%M:%SZ", time.gmtime())
+        write_json(self.path / "starts.json", {"starts": [*self.starts(), {"time": when, **start}]})
+
     def logged(self) -> list[dict[str, Any]]:
         """The rows of `metrics.jsonl`: `step`, `time` and `metrics`. A line that a kill cut short does not count."""
-        lines = self.metrics.read_text().split("\n")[:-1] if self.metrics.exists() else []
+        return self.logged_from(0)[0]
+
+    def logged_from(self, offset: int) -> tuple[list[dict[str, Any]], int]:
+        """The rows from a byte on, and the byte at which the next will begin."""
+        if not self.metrics.exists():
+            return [], offset
+        with self.metrics.open("rb") as file:
+            file.seek(offset)
+            lines = file.read().split(b"\n")[:-1]
         rows = []
         for number, line in enumerate(lines, 1):
             try:
@@ -62,11 +85,13 @@ class RunFolder:
                     }
                 )
             except (ValueError, KeyError, TypeError):
-                raise InputError(f"{self.metrics}: line {number} is damaged: {line[:60]!r}") from None
-        return rows
+                raise InputError(
+                    f"{self.metrics}: line {number} is damaged: {line[:60].decode(errors='replace')!r}"
+                ) from None
+        return rows, offset + sum(len(line) + 1 for line in lines)
 
     def summary(self) -> dict[str, Any]:
-        record = {key: value for key, value in self.read().items() if key != "format"}
+        record = {key: value for key, value in self.read().items() if key not in ("format", "id")}
         latest = {key: value for row in self.logged() for key, value in row["metrics"].items() if key.count("/") == 1}
         checkpoints = [path.name for path in (self.last, self.best) if path.exists()]
         return {"type": "run", "run": str(self.path), **record, "checkpoints": checkpoints, **latest}
@@ -81,5 +106,6 @@ class RunFolder:
         return record
 
     def update(self, **entries: Any) -> None:
-        record = self.read() if self.record.exists() else {"format": FORMAT, "version": VERSION}
-        write_json(self.record, record | entries)
+        with _updating:
+            record = self.read() if self.record.exists() else {"format": FORMAT, "version": VERSION}
+            write_json(self.record, record | entries)

@@ -70,6 +70,11 @@ class Method(LightningModule, ABC):
         super().__init__()
         self.optimizer_settings = optimizer
         self.arguments: dict[str, Any] = plain({"optimizer": optimizer, **arguments})
+        self._compiled: Callable[[Any], dict[str, Tensor]] | None = None
+
+    @abstractmethod
+    def losses(self, batch: Any) -> dict[str, Tensor]:
+        """Figures to log under `train/`, of which `loss` is minimised."""
 
     @abstractmethod
     def policy(self, name: str | None = None) -> Policy:
@@ -89,13 +94,18 @@ class Method(LightningModule, ABC):
         home = "foreroad.lightning_modules" if module.startswith("foreroad.lightning_modules.") else module
         return {TARGET: f"{home}.{type(self).__qualname__}", **self.arguments}
 
-    def log_training(self, values: dict[str, Tensor]) -> None:
-        """Log under `train/`, with the learning rate. `self.log` is slow, so only kept steps call it."""
-        if is_logged(self.trainer, self.global_step + 1):
+    def compile_losses(self) -> None:
+        """Only training is compiled, so checkpoints, policies and exports are as without."""
+        self._compiled = torch.compile(self.losses)
+
+    def training_step(self, batch: Any, batch_idx: int) -> Tensor:
+        values = (self._compiled or self.losses)(batch)
+        if is_logged(self.trainer, self.global_step + 1):  # `self.log` is slow, so only kept steps call it
             rate = self.trainer.optimizers[0].param_groups[0]["lr"]
             self.log_dict(
                 {f"train/{name}": value for name, value in {**values, "learning_rate": rate}.items()}, batch_size=1
             )
+        return values["loss"]
 
     def on_save_checkpoint(self, checkpoint: dict[str, Any]) -> None:
         checkpoint["foreroad"] = {

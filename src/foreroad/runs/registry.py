@@ -5,16 +5,16 @@ from typing import Any
 
 import mlflow
 import numpy as np
+from mlflow.exceptions import MlflowException
 from mlflow.models import ModelSignature
 from mlflow.types import Schema, TensorSpec
 
 from foreroad.errors import InputError
 from foreroad.networks.tracing import quiet
-from foreroad.runs.config import read_yaml, resolve
 from foreroad.runs.export import DESCRIPTION
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.store import tracking_uri
-from foreroad.runs.tracking import RunLogger
+from foreroad.runs.store import store_name, tracking_uri
+from foreroad.runs.syncing import Sync
 
 
 def _schema(arrays: dict[str, Any]) -> Schema:
@@ -33,13 +33,16 @@ class Registry:
         folder = RunFolder.holding(run)
         if folder is None:
             raise InputError(f"{run}: --register needs the checkpoint to be in its run folder")
-        self._name, self._uri, self._logger = name, tracking_uri(folder.home), RunLogger(folder)
-        self._logger.attach(resolve(read_yaml(folder.config)))
+        self._name, self._uri, self._sync = name, tracking_uri(folder.home), Sync(folder)
+        try:
+            self._sync()
+        except MlflowException as error:
+            raise InputError(f"{store_name(folder.home)}: {error}") from None
 
     def add(self, out: Path, description: dict[str, Any]) -> str:
         """Returns the new version's `models:/` address."""
         signature = ModelSignature(_schema(description["inputs"]), _schema(description["outputs"]))
-        path, run = out / description["file"], self._logger.client.get_run(self._logger.run_id).info
+        path, run = out / description["file"], self._sync.client.get_run(self._sync.run_id).info
         common: dict[str, Any] = {"name": "model", "signature": signature, "metadata": description}
         mlflow.set_tracking_uri(self._uri)
         mlflow.set_registry_uri(self._uri)

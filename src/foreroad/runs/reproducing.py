@@ -9,16 +9,18 @@ from pathlib import Path
 from typing import Any
 
 from foreroad.console import say
+from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.files import check_format, locked, read_json, write_json
 from foreroad.logs.shards import Shards
 from foreroad.parallel import Job, default_workers, run_jobs
+from foreroad.remote import absolute
 from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, resolve
 from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate, planner_of
 from foreroad.runs.experiment import SPLITS, Generate, generate_once
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import differences, plain, structure
-from foreroad.runs.tracking import RunLogger, open_store
+from foreroad.runs.tracking import RunLogger
 from foreroad.runs.training import RUNS, check_run, train_or_continue
 from foreroad.simulation.suites import SUITES
 
@@ -124,7 +126,11 @@ class _Plan:
                 _known("subject", row.subject, [*self.runs, *BUILT_IN])
                 _known("run", row.traffic_model, self.runs)
                 settings = structure(Evaluation, self._evaluation(name), "")
-                if settings.suite not in (None, *SUITES, *self.logs) and not Path(settings.suite).exists():
+                if (
+                    settings.suite not in (None, *SUITES, *self.logs)
+                    and not is_url(settings.suite)
+                    and not Path(settings.suite).exists()
+                ):
                     raise unknown("suite", settings.suite, [*SUITES, *self.logs])
                 if module := modules.get(row.subject):
                     planner_of(module, settings.policy or module.policies[0], settings.planner)
@@ -154,7 +160,7 @@ class _Plan:
         write_json(path, {"format": FORMAT, "version": VERSION, "made": made})
 
     def _shards(self, logs: str, key: str) -> str:
-        return str(Path(getattr(self.logs[logs], key) or self.folder / "logs" / logs / key).absolute())
+        return absolute(getattr(self.logs[logs], key) or str(self.folder / "logs" / logs / key))
 
     def _training(self, name: str) -> Config:
         run = self.runs[name]
@@ -184,7 +190,7 @@ class _Plan:
 
     def jobs(self) -> dict[str, Job]:
         """Only what unfinished rows need. Earlier jobs start first, so training comes before evaluation."""
-        jobs = {"store": Job(partial(open_store, self.folder))}  # two processes would race to create it
+        jobs = {}
         rows = {name: row for name, row in self.rows.items() if not self.result(name).exists()}
         wanted = {run for row in rows.values() for run in (row.subject, row.traffic_model) if run in self.runs}
         wanted |= {self.runs[run].forecaster or run for run in wanted}
@@ -192,7 +198,7 @@ class _Plan:
             jobs[f"logs {name}"] = Job(partial(self._generate, name, logs))
         for name, run in self.runs.items():
             if name in wanted:
-                needs = ["store", f"logs {run.logs}", *([f"train {run.forecaster}"] if run.forecaster else [])]
+                needs = [f"logs {run.logs}", *([f"train {run.forecaster}"] if run.forecaster else [])]
                 work = partial(
                     train_or_continue, run.experiment, as_overrides(self._training(name)), self.folder / name
                 )
@@ -231,12 +237,10 @@ class _Plan:
 
     def log(self, rows: dict[str, dict[str, Any]]) -> None:
         """Each row's scores go to the MLflow run of its subject."""
-        for name, scores in rows.items():
-            if self.rows[name].subject in self.runs:
-                logger = RunLogger(RunFolder(self.folder / self.rows[name].subject))
-                logger.log_test(
-                    f"test/{name}" + (f"/seed {self.table.eval_seed}" if self.table.eval_seed else ""), scores
-                )
+        suffix = f"/seed {self.table.eval_seed}" if self.table.eval_seed else ""
+        for run in self.runs:
+            if own := {f"test/{name}{suffix}": row for name, row in rows.items() if self.rows[name].subject == run}:
+                RunLogger(RunFolder(self.folder / run)).log_tests(own)
 
 
 def _known(what: str, name: str | None, names: Any) -> None:

@@ -1,6 +1,5 @@
 """Any converted log as a suite: the policy takes over one recorded vehicle."""
 
-from pathlib import Path
 from typing import Literal
 
 import numpy as np
@@ -25,7 +24,7 @@ COMFORT_SHARE = 0.25  # of the score
 class Takeovers:
     """One episode for each vehicle that can be taken over, numbered from 0."""
 
-    def __init__(self, folder: Path, traffic: Literal["replay", "idm"], ego_replays: bool = False) -> None:
+    def __init__(self, folder: str, traffic: Literal["replay", "idm"], ego_replays: bool = False) -> None:
         self._shards, self._traffic, self._ego_replays = Shards(folder), traffic, ego_replays
         self.places = []
         with Progress("finding vehicles to take over", len(self._shards)) as progress:

@@ -8,6 +8,7 @@ from typing import Literal
 
 import numpy as np
 
+from foreroad.credentials import is_url
 from foreroad.errors import InputError, unknown
 from foreroad.scene.protocols import World
 from foreroad.simulation.highway_env_world import HighwayEpisode
@@ -70,9 +71,9 @@ def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_repl
             # A missing extra or a bad network is refused now, and networks are built before any worker is forked.
             suite.world(range(3))
         return suite
-    if not Path(name).is_dir():
+    if not is_url(name) and not Path(name).is_dir():
         raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards or a SUMO network)")
-    takeovers = Takeovers(Path(name), traffic, ego_replays)
+    takeovers = Takeovers(name, traffic, ego_replays)
     return Suite(name, takeovers, takeover_measures, len(takeovers.places))
 
 

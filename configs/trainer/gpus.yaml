@@ -1,0 +1,4 @@
+# Every GPU of one machine. data.batch_size is for each.
+extends: trainer/gpu
+
+trainer: {devices: -1}

@@ -1,0 +1,90 @@
+"""One or several data sets, as an endless order of scenes."""
+
+import hashlib
+import json
+import math
+from bisect import bisect_right
+from collections.abc import Iterable, Iterator
+from fractions import Fraction
+from functools import lru_cache
+from itertools import accumulate, groupby
+from typing import Any
+
+import numpy as np
+from jaxtyping import Int
+from numpy import ndarray
+
+from foreroad.errors import InputError, unknown
+from foreroad.logs.shards import Shards
+from foreroad.scene.scene import Scene
+
+# A folder or URL, or a list of them, each alone or as {path: ..., weight: ...}.
+Sources = str | list[str | dict[str, Any]]
+
+
+def weighted(sources: Sources) -> list[tuple[str, float]]:
+    found = []
+    for source in sources if isinstance(sources, list) else [sources]:
+        if not isinstance(source, dict):
+            source = {"path": source}
+        for key in source.keys() - {"path", "weight"}:
+            raise unknown("key", key, ["path", "weight"])
+        if source.get("path") is None:
+            raise InputError("each data set needs a path, as in [{path: a, weight: 3}, {path: b, weight: 1}]")
+        weight = source.get("weight", 1)
+        if type(weight) not in (int, float) or not 0 < weight < math.inf:
+            raise InputError(f"the weight of {source['path']} must be a number above zero, not {weight!r}")
+        found.append((str(source["path"]), weight))
+    if not found:
+        raise InputError("lists no data set")
+    return found
+
+
+@lru_cache(maxsize=64)
+def _pass_order(seed: int, part: int, number: int, count: int) -> Int[ndarray, " item"]:
+    return np.random.default_rng([seed, 0, number, part]).permutation(count)
+
+
+def shuffled(seed: int, place: int, count: int, part: int = 0) -> int:
+    """The item at `place` in endless shuffled passes over `count` items, without working out those before it."""
+    number, index = divmod(place, count)
+    return int(_pass_order(seed, part, number, count)[index])
+
+
+class Mixture:
+    """Scenes are numbered through all sets. Each set has its weight's share of the order, in passes of its own."""
+
+    def __init__(self, sources: Sources) -> None:
+        paths, weights = zip(*weighted(sources), strict=True)
+        self.parts = [Shards(path) for path in paths]
+        self._starts = [0, *accumulate(map(len, self.parts))]
+        exact = [Fraction(str(weight)) for weight in weights]
+        self._shares = [weight / sum(exact[part:]) for part, weight in enumerate(exact)]  # of what earlier sets leave
+        described = json.dumps([[part.fingerprint for part in self.parts], list(map(str, self._shares))])
+        alone = len(self.parts) == 1
+        self.fingerprint = self.parts[0].fingerprint if alone else hashlib.sha256(described.encode()).hexdigest()
+
+    def __len__(self) -> int:
+        return self._starts[-1]
+
+    def __str__(self) -> str:
+        return " + ".join(str(part.folder) for part in self.parts)
+
+    def number_at(self, seed: int, place: int) -> int:
+        """A set takes a place whenever its share of the places so far reaches the next whole number."""
+        for part, share in enumerate(self._shares):
+            taken = math.floor(place * share)
+            if math.floor((place + 1) * share) > taken:
+                return self._starts[part] + shuffled(seed, taken, len(self.parts[part]), part)
+            place -= taken
+        raise AssertionError("the last set takes every place that is left")
+
+    def read(self, numbers: Iterable[int]) -> list[Scene]:
+        """Each set's scenes are asked for together."""
+        numbers = list(numbers)
+        scenes: dict[int, Scene] = {}
+        for part, group in groupby(sorted(set(numbers)), lambda number: bisect_right(self._starts, number) - 1):
+            wanted = list(group)
+            found: Iterator[Scene] = self.parts[part].read(number - self._starts[part] for number in wanted)
+            scenes.update(zip(wanted, found, strict=True))
+        return [scenes[number] for number in numbers]

@@ -1,0 +1,163 @@
+"""Files at fsspec URLs, read and written with retries."""
+
+import base64
+import errno
+import time
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any, TypeVar
+from urllib.parse import unquote
+
+from foreroad.console import warn
+from foreroad.credentials import credentials_for, hidden, is_url, redacted
+from foreroad.errors import InputError
+
+Result = TypeVar("Result")
+PATIENCE = 300.0  # s for which a store that has answered before is tried again
+FIRST_PATIENCE = 5.0  # s; a store that has never answered is more likely misspelt than down
+FIRST_WAIT, LONGEST_WAIT = 0.25, 15.0
+_answered: set[str] = set()
+
+
+class DamagedError(InputError):
+    """A reply that is whole, and not what was stored. Asking again may help, but not for long."""
+
+
+def located(where: str | Path) -> "Path | Remote":
+    if str(where).startswith("file://"):
+        return Path(unquote(str(where).removeprefix("file://")))
+    return Remote(hidden(str(where)).rstrip("/")) if is_url(where) else Path(where).expanduser()
+
+
+def absolute(where: str) -> str:
+    found = located(where)
+    return str(found.absolute() if isinstance(found, Path) else found)
+
+
+@dataclass(frozen=True)
+class Remote:
+    """The part of `Path` that shards and runs need. It holds no connection, so it can cross a fork."""
+
+    url: str
+
+    def __str__(self) -> str:
+        return self.url
+
+    def __truediv__(self, name: str) -> "Remote":
+        return Remote(f"{self.url}/{name}")
+
+    @property
+    def name(self) -> str:
+        return self.url.rpartition("/")[2]
+
+    @property
+    def parent(self) -> "Remote":
+        return Remote(self.url.rpartition("/")[0])
+
+    def read_bytes(self) -> bytes:
+        return self._retried(lambda system, path: system.cat_file(path))
+
+    def exists(self) -> bool:
+        """For files. Unlike fsspec's own, this does not take a store that is down for one without the file."""
+        try:
+            self._retried(lambda system, path: system.cat_file(path, 0, 1))
+        except FileNotFoundError:
+            return False
+        return True
+
+    def size(self) -> int:
+        return self._retried(lambda system, path: system.size(path))
+
+    def read_range(self, start: int, size: int, check: Callable[[bytes], None] = lambda data: None) -> bytes:
+        """`check` may raise DamagedError."""
+
+        def read(system: Any, path: str) -> bytes:
+            data = system.cat_file(path, start, start + size)
+            if len(data) > size:  # a plain file server ignores ranges
+                data = data[start : start + size]
+            if len(data) < size:
+                raise ConnectionError(f"the reply ended after {len(data)} of {size} bytes")
+            check(data)
+            return data
+
+        return self._retried(read)
+
+    def write_bytes(self, data: bytes) -> None:
+        """Readers see the old content or the new, never a part."""
+
+        def write(system: Any, path: str) -> None:
+            if system.async_impl:  # an object store, whose objects appear whole
+                system.pipe_file(path, data)
+                return
+            system.makedirs(path.rpartition("/")[0], exist_ok=True)
+            system.pipe_file(f"{path}.partial", data)
+            system.mv(f"{path}.partial", path)
+
+        if self.url.startswith("http"):
+            raise InputError(f"{self}: cannot be written over HTTP")
+        self._retried(write)
+
+    def _open(self) -> tuple[Any, str]:
+        import fsspec
+
+        scheme, (user, password, query) = self.url.partition(":")[0].lower(), credentials_for(self.url)
+        options: dict[str, Any] = {"use_listings_cache": False}
+        if scheme in ("http", "https"):
+            login = base64.b64encode(f"{user}:{password}".encode()).decode()
+            options |= {"headers": {"Authorization": f"Basic {login}"}} if user or password else {}
+        elif user or password:
+            names = ("key", "secret") if scheme in ("s3", "s3a") else ("username", "password")
+            options |= dict(zip(names, (user, password), strict=True))
+        try:
+            system, path = fsspec.url_to_fs(self.url, **options)
+        except (ImportError, ValueError) as error:
+            hint = "install Foreroad's extra `s3`" if scheme in ("s3", "s3a") else error
+            raise InputError(f"{self}: cannot open {scheme}:// URLs; {hint}") from None
+        return system, f"{path}?{query}" if query else path
+
+    def _retried(self, work: Callable[[Any, str], Result]) -> Result:
+        store = "/".join(self.url.split("/")[:3])
+        began, wait = time.monotonic(), FIRST_WAIT
+        while True:
+            try:
+                result = work(*self._open())
+            except FileNotFoundError:
+                _answered.add(store)
+                raise FileNotFoundError(errno.ENOENT, "no such file") from None
+            except Exception as error:  # each store's library has errors of its own
+                is_damage = isinstance(error, DamagedError)
+                if isinstance(error, InputError) and not is_damage:
+                    raise
+                cause = redacted(" ".join(str(error).split())) or type(error).__name__
+                if _is_refusal(error):
+                    raise InputError(f"{self}: access is refused ({cause}); check the credentials") from None
+                patience = PATIENCE if store in _answered and not is_damage else FIRST_PATIENCE
+                if time.monotonic() - began + wait > patience:
+                    cause = cause if is_damage else f"the store does not answer ({cause})"
+                    raise InputError(f"{self}: {cause}") from None
+                if wait == FIRST_WAIT:
+                    warn(f"{self}: {cause}; trying again for up to {patience:g} s")
+                time.sleep(wait)
+                wait = min(2 * wait, LONGEST_WAIT)
+            else:
+                _answered.add(store)
+                return result
+
+
+def _is_refusal(error: Exception) -> bool:
+    return (
+        isinstance(error, PermissionError)
+        or getattr(error, "status", None) in (401, 403)
+        or "Credentials" in type(error).__name__
+    )
+
+
+def together(work: Callable[[Any], Result], items: Sequence[Any]) -> list[Result]:
+    """`map` with all requests in flight at once, as their time is mostly latency."""
+    from concurrent.futures import ThreadPoolExecutor
+
+    if len(items) < 2:
+        return list(map(work, items))
+    with ThreadPoolExecutor(min(len(items), 16)) as pool:
+        return list(pool.map(work, items))
