@@ -2,6 +2,7 @@
 
 import base64
 import errno
+import math
 import time
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
@@ -17,7 +18,9 @@ Result = TypeVar("Result")
 PATIENCE = 300.0  # s for which a store that has answered before is tried again
 FIRST_PATIENCE = 5.0  # s; a store that has never answered is more likely misspelt than down
 FIRST_WAIT, LONGEST_WAIT = 0.25, 15.0
+QUIET = 60.0  # s between warnings about one store
 _answered: set[str] = set()
+_warned: dict[str, float] = {}
 
 
 class DamagedError(InputError):
@@ -61,7 +64,7 @@ class Remote:
     def exists(self) -> bool:
         """For files. Unlike fsspec's own, this does not take a store that is down for one without the file."""
         try:
-            self._retried(lambda system, path: system.cat_file(path, 0, 1))
+            self._retried(lambda system, path: system.cat_file(path, start=0, end=1))
         except FileNotFoundError:
             return False
         return True
@@ -73,7 +76,7 @@ class Remote:
         """`check` may raise DamagedError."""
 
         def read(system: Any, path: str) -> bytes:
-            data = system.cat_file(path, start, start + size)
+            data = system.cat_file(path, start=start, end=start + size)
             if len(data) > size:  # a plain file server ignores ranges
                 data = data[start : start + size]
             if len(data) < size:
@@ -136,7 +139,8 @@ class Remote:
                 if time.monotonic() - began + wait > patience:
                     cause = cause if is_damage else f"the store does not answer ({cause})"
                     raise InputError(f"{self}: {cause}") from None
-                if wait == FIRST_WAIT:
+                if time.monotonic() - _warned.get(store, -math.inf) > QUIET:
+                    _warned[store] = time.monotonic()
                     warn(f"{self}: {cause}; trying again for up to {patience:g} s")
                 time.sleep(wait)
                 wait = min(2 * wait, LONGEST_WAIT)

@@ -63,7 +63,7 @@ def test_a_run_records_its_config_commit_packages_data_and_throughput(runs, quic
 
 def test_r10_one_sample_in_200_is_named_and_the_last_checkpoint_is_good(runs, tmp_path):
     scenes = [straight_scene(id=f"scene-{number}") for number in range(200)]
-    scenes[77] = straight_scene(id="too-fast", velocity=scenes[0].velocity * 1e18)
+    scenes[77] = straight_scene(id="too-fast", velocity=scenes[0].velocity * 1e25)
     logs = write_shards(scenes, tmp_path / "logs").folder
     keys = [
         "size=smoke",
