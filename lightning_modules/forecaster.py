@@ -8,7 +8,7 @@ from foreroad.evaluation.open_loop import score
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
 from foreroad.networks.forecaster import Forecaster, ForecasterSettings
-from foreroad.networks.losses import winner_takes_all
+from foreroad.networks.losses import route_keeping, winner_takes_all
 from foreroad.planning.p2dbm import PlannerSettings, check_horizon
 from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, best_imagined_mode, most_likely_mode
@@ -31,10 +31,12 @@ class ForecasterModule(Method):
         ego_share: float = 0.5,
         trained_agents: int | None = None,
         runtime: Runtime = "onnx",
+        route_keeping: float = 0.0,
     ) -> None:
         """The loss covers the `trained_agents` nearest to the ego, by default all; `ego_share` of it is the ego's.
 
         `runtime` runs imagined steps on a CPU: ONNX Runtime is faster, after seconds of tracing.
+        `route_keeping` weighs a loss that holds every ego mode to the route, and not only the winner.
         """
         super().__init__(
             optimizer,
@@ -44,6 +46,7 @@ class ForecasterModule(Method):
             ego_share=ego_share,
             trained_agents=trained_agents,
             runtime=runtime,
+            route_keeping=route_keeping,
         )
         if not 0 <= ego_share <= 1:
             raise InputError(f"ego_share must be from 0 to 1, not {ego_share}")
@@ -51,7 +54,8 @@ class ForecasterModule(Method):
             raise InputError("planner.rollout=replay needs the others' logged future, which a driving policy never has")
         check_horizon(planner, view.horizon)
         self.view, self.planner, self.ego_share = view, planner, ego_share
-        self.trained_agents, self.runtime = trained_agents, runtime
+        self.trained_agents, self.runtime, self.route_keeping = trained_agents, runtime, route_keeping
+        require_positive(self, "route_keeping", or_zero=True)
         if trained_agents is not None:
             require_positive(self, "trained_agents")
         self.forecaster = Forecaster(view, network)
@@ -66,7 +70,11 @@ class ForecasterModule(Method):
         regression, classification = winner_takes_all(
             forecast, batch.seen.agents[:, :first], batch.future[:, :first], self.ego_share
         )
-        return {"loss": regression + classification, "regression": regression, "classification": classification}
+        logs = {"loss": regression + classification, "regression": regression, "classification": classification}
+        if self.route_keeping:
+            logs["route"] = route_keeping(forecast.mean[:, 0], batch.seen.route)
+            logs["loss"] = logs["loss"] + self.route_keeping * logs["route"]
+        return logs
 
     def validation_step(self, batch: Windows[Tensor], batch_idx: int) -> None:
         trajectories, probabilities = self.forecaster(*batch.seen)

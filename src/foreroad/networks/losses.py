@@ -8,7 +8,7 @@ from jaxtyping import Bool, Float, Int
 from torch import Tensor
 
 from foreroad.networks.forecaster import Forecast
-from foreroad.scene.frames import to_frame, without_padding, wrap
+from foreroad.scene.frames import beside_route, to_frame, without_padding, wrap
 
 
 class Match(NamedTuple):
@@ -53,6 +53,18 @@ def winner_takes_all(
         return ego_share * ego + (1 - ego_share) * others
 
     return average(nll), average(cross_entropy)
+
+
+def route_keeping(mean: Float[Tensor, "scene mode step 4"], route: Float[Tensor, "scene point 6"]) -> Float[Tensor, ""]:
+    """How far all of the ego's modes stray from its route, as a Huber loss in metres. Early steps weigh most.
+
+    Winner-takes-all teaches a mode to steer only where it wins, and a planner drives it everywhere.
+    """
+    left, _ = beside_route(mean.flatten(1, 2), without_padding(route))
+    strays = torch.nn.functional.smooth_l1_loss(left, torch.zeros_like(left), reduction="none", beta=0.5)
+    weights = 1 / torch.arange(1, mean.shape[2] + 1, device=mean.device)
+    by_scene = (strays.unflatten(1, mean.shape[1:3]) * weights / weights.sum()).sum(-1).mean(-1)
+    return (by_scene * (route[:, 0, 5] > 0.5)).mean()
 
 
 def skill_selection(

@@ -6,7 +6,7 @@ from jaxtyping import Bool, Float
 from torch import Tensor
 
 from foreroad.errors import require_positive
-from foreroad.scene.frames import to_frame, without_padding
+from foreroad.scene.frames import beside_route, to_frame, without_padding
 
 
 @dataclass(frozen=True)
@@ -62,10 +62,8 @@ def driving_reward(
 ) -> Float[Tensor, "scene state"]:
     """All terms but the collision. Without a route there are no lane terms."""
     route, lights, limit = without_padding(route), without_padding(lights), traits[:, 2:3]
-    ahead, left, _ = to_frame(ego[:, :, None, :3], route[:, None]).unbind(-1)
-    nearest = (ahead.square() + left.square() + 1e9 * (1 - route[:, None, :, 5])).argmin(-1, keepdim=True)
-    half_width = route[..., 3].gather(1, nearest[..., 0]).clamp(min=1.0) / 2
-    offset = left.gather(2, nearest)[..., 0].abs()
+    left, nearest = beside_route(ego, route)
+    offset, half_width = left.abs(), route[..., 3].gather(1, nearest).clamp(min=1.0) / 2
     outside = (offset + traits[:, 1:2] / 2 - half_width).clamp(min=0.0)
     lane = (reward.lane * (1 - offset / half_width) - reward.off_route * outside) * route[:, :1, 5]
     speed = 1 - (ego[..., 3] - limit).abs() / limit

@@ -3,7 +3,7 @@
 import math
 
 import torch
-from jaxtyping import Float
+from jaxtyping import Float, Int
 from torch import Tensor
 
 
@@ -30,3 +30,12 @@ def from_frame(states: Float[Tensor, "... column"], frame: Float[Tensor, "... po
 def without_padding(rows: Float[Tensor, "... column"]) -> Float[Tensor, "... column"]:
     """Zero the rows whose last column, `present`, is not 1, whatever they held."""
     return torch.where(rows[..., -1:] > 0.5, rows, 0.0)
+
+
+def beside_route(
+    poses: Float[Tensor, "scene state pose"], route: Float[Tensor, "scene point 6"]
+) -> tuple[Float[Tensor, "scene state"], Int[Tensor, "scene state"]]:
+    """Each pose's metres to the left of the nearest route point, and which it is."""
+    ahead, left, _ = to_frame(poses[:, :, None, :3], route[:, None]).unbind(-1)
+    nearest = (ahead.square() + left.square() + 1e9 * (1 - route[:, None, :, 5])).argmin(-1, keepdim=True)
+    return left.gather(2, nearest)[..., 0], nearest[..., 0]
