@@ -15,10 +15,13 @@ import pytest
 FOREROAD, TORCHRUN = (Path(sys.executable).with_name(name) for name in ("foreroad", "torchrun"))
 TWO_RANKS = ["trainer.devices=2", "trainer.accelerator=cpu"]
 ENDLESS = ["trainer.max_steps=100000", "trainer.val_check_interval=100000", "checkpoint.every_n_steps=100000"]
-RAISE_LOOPBACK = (
-    "import fcntl, os, socket, struct, sys; "
-    "fcntl.ioctl(socket.socket(), 0x8914, struct.pack('16sH22x', b'lo', 1)); os.execvp(sys.argv[1], sys.argv[1:])"
-)
+RAISE_LOOPBACK = """
+import fcntl, os, socket, struct, sys
+fcntl.ioctl(socket.socket(), 0x8914, struct.pack("16sH22x", b"lo", 1))
+# With only 127.0.0.1, glibc takes IPv4 for unconfigured, and Slurm cannot look up even that address.
+fcntl.ioctl(socket.socket(), 0x8916, struct.pack("16sH2x4s16x", b"lo:1", socket.AF_INET, bytes([127, 0, 0, 2])))
+os.execvp(sys.argv[1], sys.argv[1:])
+"""
 SECONDS = 400  # after which a command counts as hung
 
 

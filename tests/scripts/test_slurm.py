@@ -78,7 +78,7 @@ def test_the_template_saves_before_its_time_limit_requeues_and_goes_on(slurm, ru
     happens(lambda: state() == "PENDING")
     assert folder.read()["status"] == "interrupted"
     logged = len(folder.logged())
-    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60", "StartTime=now")
+    slurm("scontrol", "update", f"JobId={job}", "TimeLimit=60")
     happens(lambda: len(folder.logged()) > logged)
     slurm("scontrol", "requeuehold", job)  # as pre-emption does
     happens(lambda: state() == "PENDING")

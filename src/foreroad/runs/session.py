@@ -78,7 +78,7 @@ class Session:
         strategy: Any = trainer.strategy
         if isinstance(strategy, DDPStrategy) and strategy._start_method == "popen":
             # Ranks validate different numbers of batches, and this broadcast would wait for one that has none.
-            strategy._ddp_kwargs.setdefault("broadcast_buffers", False)
+            strategy._ddp_kwargs.setdefault("forward_sync_buffers", False)
         elif not isinstance(strategy, SingleDeviceStrategy):
             raise InputError("trainer.strategy must be auto or a kind of ddp that neither spawns nor forks")
         # Its handlers exit with 0, and under DDP can deadlock by broadcasting from inside the handler.
