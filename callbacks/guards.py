@@ -9,7 +9,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 from torch import Tensor
 
 from foreroad.console import say
-from foreroad.runs.checkpoints import RunCheckpoints, can_save
+from foreroad.runs.checkpoints import RunCheckpoints, can_save, on_step_boundary
 from foreroad.runs.method import Method
 from foreroad.runs.signals import handled_by
 from foreroad.runs.tracking import RunLogger
@@ -21,7 +21,7 @@ class Preemption(Callback):
     """On SIGTERM, SIGUSR1 or Ctrl-C to any rank, saves at the next safe step and exits with 128 + the signal."""
 
     def __init__(self) -> None:
-        self._received = 0
+        self._received, self._is_saved = 0, False
         self._handling = ExitStack()
 
     def _note(self, number: int, frame: object) -> None:
@@ -32,26 +32,34 @@ class Preemption(Callback):
     def on_train_start(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._handling.enter_context(handled_by(self._note))
 
-    def on_train_batch_end(self, trainer: Trainer, pl_module: LightningModule, *_: Any) -> None:
-        if can_save(trainer):
-            received = self._received
-            if trainer.world_size > 1:
-                received = int(
-                    trainer.strategy.reduce(torch.tensor(received, device=pl_module.device), reduce_op="max")
-                )
-            if received:
-                self._stop(trainer, signal.Signals(received))
+    def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
+        self._is_saved = not trainer.sanity_checking and on_step_boundary(trainer)  # by the time that training goes on
 
-    def _stop(self, trainer: Trainer, received: signal.Signals) -> None:
-        keepers = [callback for callback in trainer.checkpoint_callbacks if isinstance(callback, RunCheckpoints)]
-        for keeper in keepers:
-            keeper.save_last(trainer)
+    def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
+        if self._is_saved:
+            self._stop_if_asked(trainer)
+        self._is_saved = False
+
+    def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
+        if can_save(trainer):
+            self._stop_if_asked(trainer)
+
+    def _stop_if_asked(self, trainer: Trainer) -> None:
+        received = self._received
+        if trainer.world_size > 1:
+            flag = torch.tensor(received, device=trainer.strategy.root_device)
+            received = int(trainer.strategy.reduce(flag, reduce_op="max"))
+        if not received:
+            return
+        for keeper in (callback for callback in trainer.checkpoint_callbacks if isinstance(callback, RunCheckpoints)):
+            if not self._is_saved:
+                keeper.save_last(trainer)
             if trainer.is_global_zero:
                 if isinstance(trainer.logger, RunLogger):
                     trainer.logger.end("interrupted")
-                keeper.upload()
-                name = keeper.mirror.remote if keeper.mirror else keeper.folder.path
-                say(f"{received.name}: saved step {trainer.global_step}; the same command continues {name}")
+                keeper.upload(in_a_hurry=False)
+                run, cause = keeper.mirror.remote if keeper.mirror else keeper.folder.path, signal.Signals(received)
+                say(f"{cause.name}: saved step {trainer.global_step}; the same command continues {run}")
         trainer.strategy.barrier()  # launchers kill the other ranks as soon as one has ended
         raise SystemExit(128 + received)
 

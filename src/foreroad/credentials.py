@@ -7,11 +7,14 @@ from typing import Any, NamedTuple
 from urllib.parse import unquote
 
 KEPT = "FOREROAD_URL_CREDENTIALS"  # in the environment, so that loader workers and other ranks have them too
-# A password may hold a slash, as AWS's keys do, but `host:8080/a@b` has none. A name alone is a token only in HTTP.
+# A password may hold a slash, as AWS's keys do, but `host:8080/a@b` has none, and a bucket has no port.
+# A name alone is a token only in HTTP.
 _USER = re.compile(
-    r"(?<=://)[^/\s:@]*:(?!\d+/)[^\s@]*(?:@[^\s@/]*)*@|(?:(?<=http://)|(?<=https://))[^/\s:@]+@", re.IGNORECASE
+    r"(?:(?:(?<=s3://)|(?<=s3a://))[^/\s:]*:|(?<=://)[^/\s:]*:(?!\d+/))[^\s@]*(?:@[^\s@/]*)*@"
+    r"|(?:(?<=http://)|(?<=https://))[^/\s:]+@",
+    re.IGNORECASE,
 )
-_QUERY = re.compile(r"(https?://[^\s?'\"]*)\?([^\s'\"]*=[^\s'\"]*)", re.IGNORECASE)
+_QUERY = re.compile(r"(https?://[^\s?'\"]*)\?([^\s'\"]+)", re.IGNORECASE)
 
 
 class Credentials(NamedTuple):

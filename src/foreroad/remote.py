@@ -43,12 +43,13 @@ class Remote:
     """The part of `Path` that shards and runs need. It holds no connection, so it can cross a fork."""
 
     url: str
+    in_a_hurry: bool = False
 
     def __str__(self) -> str:
         return self.url
 
     def __truediv__(self, name: str) -> "Remote":
-        return Remote(f"{self.url}/{name}")
+        return Remote(f"{self.url}/{name}", self.in_a_hurry)
 
     @property
     def name(self) -> str:
@@ -70,7 +71,14 @@ class Remote:
         return True
 
     def size(self) -> int:
-        return self._retried(lambda system, path: system.size(path))
+        def ask(system: Any, path: str) -> int:
+            try:
+                return system.size(path)
+            except FileNotFoundError:  # which is what fsspec makes of any failure in HTTP
+                system.cat_file(path, start=0, end=1)
+                raise ConnectionError("its size was not given") from None
+
+        return self._retried(ask)
 
     def read_range(self, start: int, size: int, check: Callable[[bytes], None] = lambda data: None) -> bytes:
         """`check` may raise DamagedError."""
@@ -135,7 +143,7 @@ class Remote:
                 cause = redacted(" ".join(str(error).split())) or type(error).__name__
                 if _is_refusal(error):
                     raise InputError(f"{self}: access is refused ({cause}); check the credentials") from None
-                patience = PATIENCE if store in _answered and not is_damage else FIRST_PATIENCE
+                patience = PATIENCE if store in _answered and not (is_damage or self.in_a_hurry) else FIRST_PATIENCE
                 if time.monotonic() - began + wait > patience:
                     cause = cause if is_damage else f"the store does not answer ({cause})"
                     raise InputError(f"{self}: {cause}") from None

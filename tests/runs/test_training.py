@@ -20,7 +20,7 @@ def stop_at(batch, raises=False):
     return f"callbacks.stop={{_target_: tests.builders.Interrupt, batch: {batch}, raises: {raises}}}"
 
 
-@pytest.mark.parametrize(("accumulate", "batch", "saved"), [(1, 7, 7), (1, 10, 11), (2, 13, 7)])
+@pytest.mark.parametrize(("accumulate", "batch", "saved"), [(1, 7, 7), (1, 10, 10), (1, 15, 15), (2, 13, 7)])
 def test_r1_a_resumed_run_sees_the_same_samples_and_rates_and_ends_with_the_same_weights(
     runs, quick, accumulate, batch, saved
 ):
@@ -44,12 +44,11 @@ def test_r1_a_resumed_run_sees_the_same_samples_and_rates_and_ends_with_the_same
     assert len(set(Path("whole.txt").read_text().splitlines())) == 20 * accumulate
     assert same_weights(whole.last, broken.last)
 
-    def validations(folder):
-        return [
-            (row["step"], row["metrics"]["val/min_ade"]) for row in folder.logged() if "val/min_ade" in row["metrics"]
-        ]
+    def curve(folder, key):
+        return [(row["step"], row["metrics"][key]) for row in folder.logged() if key in row["metrics"]]
 
-    assert validations(broken) == validations(whole)
+    for key in ("train/loss", "val/min_ade"):
+        assert curve(broken, key) == curve(whole, key)
 
 
 def test_r2_resume_starts_from_the_latest_state_while_best_stays_the_first(runs, quick):

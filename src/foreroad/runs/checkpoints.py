@@ -93,13 +93,14 @@ class RunCheckpoints(Checkpoint):
         self._outdated = False
 
     def save_last(self, trainer: Trainer) -> None:
+        if trainer.training:  # Lightning would log this step only later, and a resumed run never
+            trainer._logger_connector.update_train_step_metrics()
         self._save(trainer, self.folder.last)
-        self.upload()
 
-    def upload(self) -> None:
+    def upload(self, in_a_hurry: bool = True) -> None:
         try:
             if self.mirror:
-                self.mirror.push()
+                self.mirror.push(in_a_hurry)
         except InputError as error:
             warn(f"{error}; the checkpoint is only in {self.folder.path} until the next upload")
 
@@ -115,6 +116,7 @@ class RunCheckpoints(Checkpoint):
                 trainer.should_stop = True  # makes Lightning validate the final weights
             if (trainer.global_step % self.settings.every_n_steps == 0 or trainer.should_stop) and can_save(trainer):
                 self.save_last(trainer)
+                self.upload()
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -129,6 +131,7 @@ class RunCheckpoints(Checkpoint):
                 self._save(trainer, self.folder.best)
         if on_step_boundary(trainer):
             self.save_last(trainer)
+            self.upload()
         if monitor is not None and monitor not in trainer.callback_metrics:
             raise InputError(f"checkpoint.monitor: {unknown('metric', monitor, trainer.callback_metrics)}")
 

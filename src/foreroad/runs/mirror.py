@@ -7,6 +7,7 @@ import tempfile
 import uuid
 from collections.abc import Iterator
 from contextlib import contextmanager, suppress
+from dataclasses import replace
 from pathlib import Path
 
 from foreroad.console import say, warn
@@ -48,13 +49,13 @@ class Mirror:
         self.folder = runs / f"{remote.name}-{hashlib.sha256(remote.url.encode()).hexdigest()[:8]}"
         self._sent: dict[str, tuple[int, int]] = {}
 
-    def _is_ours(self) -> bool:
-        ours, theirs = self.folder / f".{OWNER}", self.remote / OWNER
+    def _is_owner_of(self, remote: Remote) -> bool:
+        ours, theirs = self.folder / f".{OWNER}", remote / OWNER
         return ours.exists() and theirs.exists() and theirs.read_bytes() == ours.read_bytes()
 
     def pull(self) -> None:
         """Bring the working copy up to the store, unless it is the one that wrote there last."""
-        if self._is_ours():
+        if self._is_owner_of(self.remote):
             return
         if (self.remote / "run.json").exists():
             say(f"fetching {self.remote} into {self.folder}")
@@ -86,17 +87,19 @@ class Mirror:
             (self.remote / OWNER).write_bytes(ours.read_bytes())
         self.push()
 
-    def push(self) -> None:
-        if not self._is_ours():
-            raise BlockingIOError(f"{self.remote}: another process has taken this run over")
+    def push(self, in_a_hurry: bool = False) -> None:
+        """All ranks wait for this, so one that can be made up for later gives up sooner."""
+        remote = replace(self.remote, in_a_hurry=in_a_hurry)
+        if not self._is_owner_of(remote):
+            raise BlockingIOError(f"{remote}: another process has taken this run over")
         paths = [path for pattern in PATTERNS for path in sorted(self.folder.glob(pattern))]
         names = [path.relative_to(self.folder).as_posix() for path in paths if not path.name.startswith(".")]
-        with naming(self.remote):
-            (self.remote / LISTING).write_bytes(json.dumps(names).encode())
+        with naming(remote):
+            (remote / LISTING).write_bytes(json.dumps(names).encode())
             for name in names:
                 status = (self.folder / name).stat()
                 if self._sent.get(name) != (status.st_mtime_ns, status.st_size):
-                    (self.remote / name).write_bytes((self.folder / name).read_bytes())
+                    (remote / name).write_bytes((self.folder / name).read_bytes())
                     self._sent[name] = status.st_mtime_ns, status.st_size
 
 

@@ -29,11 +29,13 @@ from torch.distributed import PrefixStore, TCPStore  # type: ignore[attr-defined
 from foreroad.console import say
 from foreroad.errors import InputError
 from foreroad.parallel import follow_parent
+from foreroad.runs.signals import handled_by
 
 OWN = "FOREROAD_RANK_OF"  # tells a rank that we started the id of its parent, and the folder
 GRACE = 20.0  # s that rank 0 has to end by itself, once a rank that it started has failed
-PREPARATION = timedelta(days=7)  # rank 0 may first simulate logs and train a forecaster; if it dies, waiting ends
 CONNECTING = timedelta(minutes=10)
+ANSWERING = 90.0  # s in which a rank that has connected must have built its part
+POLL = 0.2  # s; polling leaves room for signals
 
 
 @dataclass
@@ -58,11 +60,21 @@ class Launch:
             return Launch(TorchElasticEnvironment(), "torchrun", int(found["RANK"]), ranks, nodes)
         # A batch script has Slurm's variables too, but is one process.
         is_script = found.get("ENVIRONMENT") == "BATCH" and "SLURM_STEP_ID" not in found
-        is_task = "SLURM_PROCID" in found and not is_script and SLURMEnvironment.detect()
-        if is_task and int(found["SLURM_NTASKS"]) > 1:
-            slurm = SLURMEnvironment(auto_requeue=False)
-            return Launch(slurm, "srun", slurm.global_rank(), slurm.world_size(), int(found.get("SLURM_NNODES", 1)))
+        if "SLURM_PROCID" in found and not is_script and int(found.get("SLURM_NTASKS", 1)) > 1:
+            if SLURMEnvironment.detect():
+                return Launch._under_srun()
+            if found["SLURM_PROCID"] != "0":  # task 0 may be a shell, from which one process is meant
+                raise InputError(
+                    "Lightning takes a job named bash or interactive for a shell; give srun --job-name=NAME"
+                )
         return Launch.alone()
+
+    @staticmethod
+    def _under_srun() -> "Launch":
+        if "SLURM_NTASKS_PER_NODE" not in os.environ:
+            raise InputError("srun needs --ntasks-per-node, with one task for each device")
+        slurm = SLURMEnvironment(auto_requeue=False)
+        return Launch(slurm, "srun", slurm.global_rank(), slurm.world_size(), int(os.environ.get("SLURM_NNODES", 1)))
 
     @staticmethod
     def alone() -> "Launch":
@@ -98,46 +110,73 @@ class Launch:
         store = TCPStore(address, port, None, serves, CONNECTING, wait_for_workers=False, multi_tenant=True)
         return PrefixStore(f"foreroad/{os.environ.get('TORCHELASTIC_RESTART_COUNT', 0)}", store)
 
-    def tell(self, **word: Any) -> None:
-        """Only the first word counts."""
-        if self.by in ("torchrun", "srun") and not self._told:
+    @property
+    def _has_store(self) -> bool:
+        return self.by in ("torchrun", "srun")
+
+    def _tell(self, **word: Any) -> None:
+        """Only the first word counts. Waits for the answers, as the store may end with this process."""
+        if not self._has_store or self._told:
+            return
+        self._told, began = True, time.monotonic()
+        self._store.set("word", json.dumps(word))
+        for rank in range(1, self.ranks):
+            limit = began + (CONNECTING.total_seconds() if "folder" in word else GRACE)
+            while not (answered := self._store.check([f"answer/{rank}"])) and time.monotonic() < limit:
+                if self._store.check([f"here/{rank}"]):
+                    limit = min(limit, time.monotonic() + ANSWERING)
+                time.sleep(POLL)
+            if "folder" in word and (not answered or self._store.get(f"answer/{rank}") != b"ready"):
+                raise ConnectionError(f"rank {rank} has ended, or has not started; see its output")
+
+    def _answer(self, answer: str) -> None:
+        if self._has_store and not self._told:
             self._told = True
-            self._store.set("word", json.dumps(word))
-            with suppress(distributed.DistError):  # the store may end with this process
-                self._store.wait([f"heard/{rank}" for rank in range(1, self.ranks)], timedelta(seconds=GRACE))
+            with suppress(distributed.DistError):
+                self._store.set(f"answer/{self.rank}", answer)
 
     @contextmanager
     def leading(self) -> Iterator[None]:
         """Lets the others go, if this block ends without having sent them to train."""
-        if self.by in ("torchrun", "srun"):
+        code: Any = 0
+        if self._has_store:
             self._store.check(["word"])  # they can connect from now on
         try:
             yield
         except BaseException as error:
             code = error.code if isinstance(error, SystemExit) else 2 if isinstance(error, InputError) else 1
-            self.tell(exit=code)
             raise
-        self.tell(exit=0)
+        finally:
+            with suppress(distributed.DistError):
+                self._tell(exit=code)
 
-    def folder_to_join(self) -> Path | None:
-        """For ranks above 0. None means that there is nothing to train."""
+    @contextmanager
+    def following(self) -> Iterator[Path | None]:
+        """For ranks above 0: the folder to train in, or None if there is nothing to train."""
         if self.by == "rank 0":
             parent, folder = json.loads(os.environ[OWN])
             follow_parent(signal.SIGKILL)
             if os.getppid() != parent:
                 raise SystemExit(1)
-            return Path(folder)
-        with peer_failures():
-            waited = time.monotonic() + PREPARATION.total_seconds()
-            while not self._store.check(["word"]) and time.monotonic() < waited:  # polling leaves room for signals
-                time.sleep(0.2)
+            yield Path(folder)
+            return
+        received: list[int] = []
+        # If a signal ended this rank now, the launcher would kill rank 0 before it has saved what it is preparing.
+        with peer_failures(), handled_by(lambda number, frame: received.append(number)):
+            self._store.set(f"here/{self.rank}", "")
+            while not self._store.check(["word"]):
+                time.sleep(POLL)
             word = json.loads(self._store.get("word"))
-            self._store.set(f"heard/{self.rank}", "")
-        if word.get("exit"):
-            raise SystemExit(word["exit"])
-        if "folder" in word and not Path(word["folder"]).is_dir():
-            raise InputError(f"{word['folder']}: rank {self.rank} cannot see it; all nodes must share the run's folder")
-        return Path(word["folder"]) if "folder" in word else None
+        try:
+            if word.get("exit") or received:
+                raise SystemExit(word.get("exit") or 128 + received[0])
+            if "folder" in word and not Path(word["folder"]).is_dir():
+                raise InputError(
+                    f"{word['folder']}: rank {self.rank} cannot see it; all nodes must share the run's folder"
+                )
+            yield Path(word["folder"]) if "folder" in word else None
+        finally:
+            self._answer("ended")
 
     @contextmanager
     def together(self, folder: Path, ranks: int, on_hang: Callable[[], None]) -> Iterator[None]:
@@ -146,9 +185,8 @@ class Launch:
             with _own_ranks(folder, ranks, on_hang), peer_failures():
                 yield
             return
-        if self.rank == 0:
-            self.tell(folder=str(folder.absolute()))
         with peer_failures():
+            self._answer("ready") if self.rank else self._tell(folder=str(folder.absolute()))
             yield
 
 

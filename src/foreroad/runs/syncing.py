@@ -43,7 +43,7 @@ class Sync:
         self._is_sure = False  # that it has nothing beyond them
         self._status = ""
         self._tags: dict[str, str] = {}
-        self._files: set[Path] = set()
+        self._files: dict[Path, int] = {}  # with the time of the change that was sent
 
     @cached_property
     def client(self) -> Any:
@@ -66,10 +66,10 @@ class Sync:
                 self.client.set_terminated(self.run_id, status)
             self._status = status
         for pattern, place in FILES.items():
-            for path in sorted(set(self.folder.path.glob(pattern)) - self._files):
-                if not path.name.startswith("."):
+            for path in sorted(self.folder.path.glob(pattern)):
+                if not path.name.startswith(".") and self._files.get(path) != (changed := path.stat().st_mtime_ns):
                     self.client.log_artifact(self.run_id, str(path), place)
-                    self._files.add(path)
+                    self._files[path] = changed
 
     def _attach(self, record: dict[str, Any]) -> None:
         run = self._existing(record.get("mlflow_run_id", "")) or self._created(record)
@@ -79,7 +79,8 @@ class Sync:
         for start in range(0, len(params), PER_CALL):
             self.client.log_batch(run_id, params=params[start : start + PER_CALL])
         there = {file.path for place in ("videos", "episodes") for file in self.client.list_artifacts(run_id, place)}
-        self._files = {self.folder.path / path for path in there}
+        paths = (self.folder.path / path for path in there)
+        self._files = {path: path.stat().st_mtime_ns for path in paths if path.exists()}
         if record.get("mlflow_run_id") != run_id:
             self.folder.update(mlflow_run_id=run_id)
         self.run_id, self._status, self._tags = run_id, run.info.status, dict(run.data.tags)

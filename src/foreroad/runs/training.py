@@ -98,8 +98,9 @@ def _pretrain(experiment: str, keys: Config, out: Path) -> None:
 
 
 def _join(launch: Launch) -> None:
-    if (path := launch.folder_to_join()) is not None:
-        Session(read_yaml(RunFolder(path).config), RunFolder(path), launch).fit(_pretrain)
+    with launch.following() as path:
+        if path is not None:
+            Session(read_yaml(RunFolder(path).config), RunFolder(path), launch).fit(_pretrain)
 
 
 @contextmanager
