@@ -10,6 +10,7 @@ model:
   planner: {horizon: 6, samples: 4, reward: {lane: 0.5, off_route: 4.0}}  # tuned on validation episodes
   optimizer: {learning_rate: 3.0e-3}
   trained_agents: 4
+  route_keeping: 1.0
 
 data:
   _target_: foreroad.datamodules.SceneDataModule
@@ -60,6 +61,7 @@ sizes:
         control_neighbours: 4
         lead: 0.0
       trained_agents: null
+      route_keeping: 0.0
       planner: {horizon: 8, samples: 8, common_noise: false, reward: {lane: 0.1, off_route: 0.0}}
       optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1, warmup_steps: 0}
     data: {batch_size: 96, windows_per_scene: 2, mirror: 0.0, nudge: 0.0, workers: 4}
