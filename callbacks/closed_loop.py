@@ -9,7 +9,7 @@ from pytorch_lightning import Callback, LightningModule, Trainer
 
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.evaluation.closed_loop import FIGURES, summarise
-from foreroad.evaluation.episodes import EpisodeResult, run_episodes
+from foreroad.evaluation.episodes import EpisodeResult, check_fit, run_episodes
 from foreroad.evaluation.video import episode_frames, write_video
 from foreroad.files import write_json
 from foreroad.runs.method import Method
@@ -37,6 +37,7 @@ class ClosedLoop(Callback):
     def check(self, module: LightningModule) -> None:
         if not isinstance(module, Method):
             raise InputError(f"{type(module).__name__} has no policy to drive with")
+        check_fit(getattr(module, "spaces", None), self.suite)
         if self.policy not in (None, *module.policies):
             raise unknown("policy", self.policy, module.policies)
 
@@ -45,7 +46,7 @@ class ClosedLoop(Callback):
             return
         assert isinstance(pl_module, Method)
         policy, mine = pl_module.policy(self.policy), self.seeds[trainer.global_rank :: trainer.world_size]
-        filmed = mine[: self.video_episodes] if trainer.is_global_zero else mine[:0]
+        filmed = mine[: self.video_episodes] if trainer.is_global_zero and self.suite.task is None else mine[:0]
         results = list(run_episodes(policy, self.suite, filmed, record=True))
         if results:
             path = _new_file(trainer, "videos", ".mp4")
@@ -63,7 +64,11 @@ class ClosedLoop(Callback):
             write_json(path, {"episodes": [_described(result) for result in results]})
         summary = summarise(results)
         scores = {name: value for name, value in summary.items() if isinstance(value, float)}
-        scores |= {f"{name}/success_rate": rates["success_rate"] for name, rates in summary["by_scenario"].items()}
+        scores |= {
+            f"{name}/success_rate": rates["success_rate"]
+            for name, rates in summary["by_scenario"].items()
+            if "success_rate" in rates
+        }
         pl_module.log_dict({f"closed_loop/{name}": value for name, value in scores.items()})
 
 
@@ -74,4 +79,4 @@ def _new_file(trainer: Trainer, kind: str, suffix: str) -> Path:
 
 
 def _described(result: EpisodeResult) -> dict[str, Any]:
-    return {"seed": result.seed, "scenario": result.scenario, "outcome": result.outcome.name.lower(), **result.measures}
+    return {"seed": result.seed, "scenario": result.scenario, "outcome": result.ending, **result.measures}

@@ -11,6 +11,8 @@ from foreroad.runs.method import is_logged
 HEADLINES = (
     "val/min_ade",
     "val/constant_velocity_ade",
+    "val/loss",
+    "closed_loop/return",
     "closed_loop/success_rate",
     "closed_loop/static_rate",
     "closed_loop/crash_rate",

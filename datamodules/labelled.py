@@ -25,7 +25,6 @@ from foreroad.parallel import default_workers, forked_map
 from foreroad.runs.folder import RunFolder
 
 from .scenes import SceneDataModule, TrainingStream
-from .stream import loader
 
 LABEL_VERSION = 1  # of how states are drawn and labelled; part of the cache's key
 BATCHES_PER_FILE = 4
@@ -57,13 +56,13 @@ class LabelledDataModule(SceneDataModule):
         require_positive(self, "states", "label_workers")
 
     def train_dataloader(self) -> Any:
-        stream = TrainingStream(self, self.consumed, *self._ranks())
-        return loader(stream.numbers, _Pool(stream, self._labels(stream)).batches, workers=self.workers)
+        stream = TrainingStream(self)
+        return self._training_loader(_Pool(stream, self._labels(stream)).batches)
 
-    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
-        if isinstance(batch, Windows):
-            return super().on_before_batch_transfer(batch, dataloader_idx)
-        return super().on_before_batch_transfer(batch[0], dataloader_idx), torch.from_numpy(batch[1]), batch[2]
+    def _tensors(self, batch: Any) -> Any:
+        return (
+            tensors(batch) if isinstance(batch, Windows) else (tensors(batch[0]), torch.from_numpy(batch[1]), batch[2])
+        )
 
     def samples(self, batch: Any) -> Iterator[tuple[str, Any]]:
         for (name, windows), returns in zip(super().samples(batch[0]), batch[1].split(1), strict=True):

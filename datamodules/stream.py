@@ -1,71 +1,76 @@
-"""Loaders that survive bad input and signals."""
+"""What the streams of scenes and of episodes share: their place in an endless sequence of batches."""
 
-import os
-import signal
-import sys
-import threading
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any
 
-import torch
-import webdataset
+from pytorch_lightning import LightningDataModule
 
-from foreroad.errors import InputError
+from foreroad.console import warn
+from foreroad.errors import naming, require_positive
+from foreroad.logs.mixture import Mixture, Sources
 
+from .loading import loader, turns
 
-def worker_share() -> tuple[int, int]:
-    """This loader worker's number, and how many there are."""
-    worker = torch.utils.data.get_worker_info()
-    return (worker.id, worker.num_workers) if worker else (0, 1)
-
-
-def _errors_as_items(batches: Iterator[Any]) -> Iterator[Any]:
-    """torch would bury the message of an error raised in a worker under that worker's traceback."""
-    try:
-        yield from batches
-    except InputError as error:
-        yield error
+SHOWN_WARNINGS = 5
 
 
-def _raise_errors(item: Any) -> Any:
-    if isinstance(item, InputError):
-        raise item
-    return item
+class StreamDataModule(LightningDataModule, ABC):
+    """An endless training stream in which batch `n` depends only on the seed and `n`, and one pass for validation.
 
+    Ranks, and the workers within each, take turns in that one sequence. The only state is how far it has been
+    consumed, so a run resumes exactly with any number of workers, and ranks never run out at different steps.
+    """
 
-def loader(source: Callable[[], Iterator[Any]], *stages: Callable[..., Iterator[Any]], workers: int) -> Any:
-    """Batches from a WebDataset pipeline. Workers take turns, so the order does not depend on how many there are."""
-    pipeline = webdataset.DataPipeline(source, *stages, _errors_as_items)
-    # A generator of its own keeps the loader from drawing on the model's random numbers.
-    return webdataset.WebLoader(
-        pipeline,
-        batch_size=None,
-        collate_fn=_unchanged,
-        num_workers=workers,
-        worker_init_fn=_leave_signals_to_parent,
-        generator=torch.Generator(),
-    ).compose(_raised)
+    def __init__(self, train: Sources, val: str, batch_size: int, workers: int, seed: int) -> None:
+        super().__init__()
+        self.train, self.val, self.batch_size, self.workers, self.seed = train, val, batch_size, workers, seed
+        require_positive(self, "batch_size")
+        require_positive(self, "workers", "seed", or_zero=True)
+        self.consumed = 0  # batches, over all ranks
 
+    @abstractmethod
+    def _tensors(self, batch: Any) -> Any: ...
 
-def _leave_signals_to_parent(worker: int) -> None:
-    """Terminals and schedulers signal every process, and a worker that died first would keep its run from saving."""
-    if sys.platform != "linux":
-        return
-    signals, parent = {signal.SIGINT, signal.SIGTERM, signal.SIGUSR1}, os.getppid()
-    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+    @abstractmethod
+    def samples(self, batch: Any) -> Iterator[tuple[str, Any]]:
+        """Each window of a training batch as a batch of its own, with its name."""
 
-    def obey_parent() -> None:
-        while signal.sigwaitinfo(signals).si_pid != parent:
-            pass
-        os._exit(0)
+    def _open(self, opened: Callable[[str], Any]) -> None:
+        with naming("data.train"):
+            self.train_data = Mixture(self.train, opened)
+        with naming("data.val"):
+            self.val_data = opened(self.val)
+        for key, shards in (*(("train", part) for part in self.train_data.parts), ("val", self.val_data)):
+            findings = shards.manifest.get("warnings", []) if self._ranks()[0] == 0 else []
+            for finding in findings[:SHOWN_WARNINGS]:
+                warn(f"data.{key} was converted with: {finding}")
+            if (more := len(findings) - SHOWN_WARNINGS) > 0:
+                warn(f"data.{key} has {more} more warnings; see `foreroad inspect {shards.folder}`")
 
-    threading.Thread(target=obey_parent, daemon=True).start()
+    def _ranks(self) -> tuple[int, int]:
+        return (self.trainer.global_rank, self.trainer.world_size) if self.trainer else (0, 1)
 
+    def _training_loader(self, batches: Callable[[Iterator[int]], Iterator[Any]]) -> Any:
+        return loader(partial(turns, self.consumed, *self._ranks()), batches, workers=self.workers)
 
-def _unchanged(batch: Any) -> Any:
-    """Small numpy arrays cross from a worker faster than tensors, each of which needs a shared-memory file."""
-    return batch
+    def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
+        # Counted here, where a batch is really used: loaders and Lightning both fetch ahead.
+        if self.trainer is not None and self.trainer.training:
+            self.consumed += self.trainer.world_size
+        return self._tensors(batch)
 
+    def state_dict(self) -> dict[str, Any]:
+        return {"consumed": self.consumed, "fingerprint": self.train_data.fingerprint, "ranks": self._ranks()[1]}
 
-def _raised(items: Iterator[Any]) -> Iterator[Any]:
-    return map(_raise_errors, items)
+    def load_state_dict(self, state_dict: dict[str, Any]) -> None:
+        self.consumed = state_dict["consumed"]
+        rank, ranks = self._ranks()
+        if rank == 0 and state_dict["fingerprint"] != self.train_data.fingerprint:
+            warn(f"{self.train_data} does not hold the data that this run has trained on so far")
+        if rank == 0 and (before := state_dict.get("ranks", ranks)) != ranks:
+            warn(
+                f"the number of ranks changes from {before} to {ranks}, and with it the batches in a step, at the same "
+                "learning rate. No batch is skipped or repeated, but the weights will differ from an unbroken run's"
+            )

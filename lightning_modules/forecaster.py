@@ -19,6 +19,7 @@ from foreroad.runs.method import Graph, Method, OptimizerSettings
 
 class ForecasterModule(Method):
     policies = ("p2dbm", "imitation")
+    planned = ("p2dbm",)
     scores = tuple(f"val/{name}" for name in NAMES)
     architecture = ("view", "network")
 

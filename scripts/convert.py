@@ -2,10 +2,13 @@
 
 Takes files, folders and archives of track tables (CSV, Parquet), Argoverse 1 and 2, INTERACTION, CommonRoad,
 Waymo Open Motion and SUMO floating-car data. After an interruption, the same command continues.
+Minari data sets and D4RL-style HDF5 files become shards of episodes.
 """
 
 import argparse
 from typing import Any
+
+from foreroad.errors import InputError
 
 from .options import add_reading, local, positive, read_options
 from .showing import listing
@@ -30,15 +33,23 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
     from foreroad.logs.convert import ConvertOptions, convert
+    from foreroad.logs.offline_rl import convert_episodes, holds_episodes
     from foreroad.parallel import default_workers
 
     workers = default_workers() if args.workers is None else args.workers
     options = ConvertOptions(read_options(args), args.scene_seconds, args.val_fraction, args.skip_bad, workers)
-    summaries = {split: shards.summary() for split, shards in convert(args.paths, args.out, options).items()}
+    written: dict[str, Any]
+    if any(map(holds_episodes, args.paths)):
+        if options != ConvertOptions(val_fraction=args.val_fraction, workers=workers):
+            raise InputError("of convert's options, only --val-fraction applies to episodes")
+        written = convert_episodes(args.paths, args.out, args.val_fraction)
+    else:
+        written = convert(args.paths, args.out, options)
+    summaries = {split: shards.summary() for split, shards in written.items()}
     return summaries.get("", summaries)
 
 
 def show(result: dict[str, Any]) -> str:
     """Warnings and skipped files were printed as they were found."""
-    summaries = [result] if "scenes" in result else result.values()
+    summaries = [result] if "shards" in result else result.values()
     return "\n\n".join(listing(one | {"warnings": [], "skipped": len(one["skipped"])}) for one in summaries)

@@ -18,7 +18,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", metavar="RUN_OR_POLICY")
     add_overrides(parser)
     parser.add_argument("--video", type=local, metavar="FILE", help="film the first episodes, as .mp4 or .gif")
-    parser.add_argument("--picture", type=local, metavar="FILE", help="draw forecasts on the map, as .png")
+    parser.add_argument("--picture", type=local, metavar="FILE", help="draw forecasts, or SPLT's futures, as .png")
     add_allow_import(parser)
 
 
@@ -29,9 +29,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
 
 def show(result: dict[str, Any]) -> str:
-    if "success_rate" not in result:
+    if "by_scenario" not in result:
         return listing(result)
-    shown = ("episodes", "policy", "by_scenario", "decision_ms", "success_", "static_", "crash_", "failures")
+    shown = ("episodes", "policy", "by_scenario", "decision_ms", "success_", "static_", "crash_", "failures", "return")
     rest = {key: value for key, value in result.items() if not key.startswith(shown)}
     failures = list(result["failures"].items())
     rest["first failures"] = dict(failures[:5])

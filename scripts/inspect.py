@@ -20,7 +20,7 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def _at_url(remote: Any, video: Path | None) -> dict[str, Any]:
-    from foreroad.logs.shards import Shards
+    from foreroad.logs.episode_shards import open_shards
     from foreroad.runs.folder import RunFolder
     from foreroad.runs.mirror import fetched
 
@@ -29,7 +29,7 @@ def _at_url(remote: Any, video: Path | None) -> dict[str, Any]:
     if (remote / "run.json").exists():
         with fetched(str(remote)) as folder:
             return RunFolder(folder).summary() | {"run": str(remote)}
-    shards = Shards(str(remote))
+    shards = open_shards(str(remote))
     shards.verify()
     return shards.summary()
 

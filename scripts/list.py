@@ -16,10 +16,11 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     from foreroad.runs.config import shipped
     from foreroad.runs.evaluating import BUILT_IN
     from foreroad.simulation.suites import SUITES
+    from foreroad.simulation.tasks.task import TASKS
 
     return {
         "experiments": shipped("experiment"),
-        "suites": list(SUITES),
-        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos"],
+        "suites": [*SUITES, *TASKS],
+        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos", "splt", "sequence", "actor"],
         "tables": shipped("table"),
     }

@@ -4,7 +4,7 @@ from typing import Any
 
 from foreroad.console import table
 
-EXTRAS = ("progress", "infraction_penalty", "comfort")
+EXTRAS = ("progress", "infraction_penalty", "comfort", "speed", "safe")
 
 
 def listing(result: dict[str, Any]) -> str:
@@ -30,24 +30,22 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
             f" [{100 * interval[0]:.1f}, {100 * interval[1]:.1f}]" if interval else ""
         )
 
-    names, first = ("success", "static", "crash"), next(iter(rows.values()), {})
-    extras = [name for name in EXTRAS if "score" in first and all(name in row for row in rows.values())]
-    timed = "decision_ms" in first
-    scored = ["score [95%]"] * bool(extras)
+    def mean(row: dict[str, Any], name: str) -> str:
+        interval = row.get(f"{name}_interval")
+        return f"{row[name]:.2f}" + (" [{:.2f}, {:.2f}]".format(*interval) if interval else "")
+
+    def everywhere(name: str) -> bool:
+        return all(name in row for row in rows.values())
+
+    means = [name for name in ("score", "return") if everywhere(name)]
+    names = [name for name in ("success", "static", "crash") if everywhere(f"{name}_rate")]
+    extras = [name for name in EXTRAS if means and everywhere(name)]
+    timed = any("decision_ms" in row for row in rows.values())
     lines = [
-        [heading, "episodes", *scored, *(name + " [95%]" * timed for name in names), *extras, *["decision"] * timed]
+        [heading, "episodes", *(name + " [95%]" * timed for name in means + names), *extras, *["decision"] * timed]
     ]
     for label, row in rows.items():
-        score = ["{:.2f} [{:.2f}, {:.2f}]".format(row["score"], *row["score_interval"])] if extras else []
-        timing = [f"{row['decision_ms']:.2f} ms"] if timed else []
-        lines.append(
-            [
-                label,
-                row["episodes"],
-                *score,
-                *(rate(row, name) for name in names),
-                *(f"{row[name]:.2f}" for name in extras),
-                *timing,
-            ]
-        )
+        figures = [*(mean(row, name) for name in means), *(rate(row, name) for name in names)]
+        timing = [f"{row['decision_ms']:.2f} ms" if "decision_ms" in row else ""] * timed
+        lines.append([label, row["episodes"], *figures, *(f"{row[name]:.2f}" for name in extras), *timing])
     return table(lines)

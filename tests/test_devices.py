@@ -8,9 +8,9 @@ import pytest
 import torch
 from pytorch_lightning.utilities import move_data_to_device
 
-from foreroad import ForecasterSettings, PlannerSettings, View
+from foreroad import ForecasterSettings, PlannerSettings, SequenceSettings, Spaces, View
 from foreroad.features.example import example_entities
-from foreroad.lightning_modules import ForecasterModule, HolosModule
+from foreroad.lightning_modules import ForecasterModule, HolosModule, Mb2poModule, SequencePolicyModule, SpltModule
 from foreroad.policies.dynamics import WorldModel
 from foreroad.runs.training import train
 from tests.builders import same_weights, weights, window
@@ -49,6 +49,22 @@ def test_every_kind_of_rollout_runs_on_another_device(change, merge_logs):
             batch.seen, np.random.default_rng(0), batch.future
         )
     assert (plan.returns.is_meta, plan.returns.shape) == (True, (1, 3, 2))
+
+
+def test_sequence_planners_and_imagined_transitions_run_on_another_device():
+    spaces, network = Spaces(3, (0.0, 0.0), (1.0, 1.0), discrete=True), SequenceSettings(width=16, heads=2, layers=1)
+    for module in (
+        SpltModule(spaces, network=network),
+        SequencePolicyModule(spaces, network=network, conditioned=True),
+    ):
+        graph = module.graph()
+        with OneDevice():
+            action, *_ = graph.network.to("meta")(*(one.to("meta") for one in graph.example.values()))
+        assert (action.is_meta, action.shape) == (True, (2, 2))
+    module = Mb2poModule(spaces).to("meta")
+    with OneDevice():
+        imagined = module.dynamics.step(module.scales, torch.zeros(2, 3, device="meta"), action, penalty=1.0)
+        assert module.dynamics.losses(module.scales, imagined)["loss"].is_meta
 
 
 def test_mixed_precision_keeps_geometry_in_float32():

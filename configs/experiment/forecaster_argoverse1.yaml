@@ -9,6 +9,7 @@ model:
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.05}
   ego_share: 0.8
   trained_agents: 2
+  route_keeping: 0.0
 
 data: {other_egos: 0.5, windows_per_scene: 4}
 

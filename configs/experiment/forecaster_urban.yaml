@@ -6,7 +6,8 @@ generate: {suite: urban, train_episodes: 600, val_episodes: 10}
 model:
   view: {agents: 10, lane_points: 128, lights: 8, stop_signs: 2, spacing: 4.0}
   network: {agent_neighbours: 6, map_neighbours: 8, control_neighbours: 2}
-  planner: {reward: {lane: 1.0, light: 4.0}}
+  planner: {reward: {lane: 1.0, light: 4.0, off_route: 0.0}}
+  route_keeping: 0.0
 
 data: {mirror: 0.5}
 

@@ -7,6 +7,7 @@ from typing import Any
 
 from foreroad.errors import InputError
 from foreroad.evaluation.episodes import EpisodeResult, run_episodes
+from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Outcome, Policy
 from foreroad.simulation.suites import find_suite
 
@@ -18,6 +19,7 @@ ENDINGS = {
 FIGURES = (  # those from `score` on only in some suites
     *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
     *("infraction_penalty", "red_lights", "stop_signs", "comfort", "at_fault_collision_rate", "other_collision_rate"),
+    *("return", "steps", "speed", "safe"),
 )
 Z_95 = 1.959964
 
@@ -29,33 +31,45 @@ def wilson(count: int, total: int) -> list[float]:
     return [max(0.0, centre - half), min(1.0, centre + half)]
 
 
+def mean_interval(values: Sequence[float]) -> list[float] | None:
+    """The normal 95% interval of their mean. One value has none."""
+    if len(values) < 2:
+        return None
+    half = Z_95 * stdev(values) / math.sqrt(len(values))
+    return [fmean(values) - half, fmean(values) + half]
+
+
 def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
     """Rates with intervals, mean measures, rates by scenario, and the failed seeds. Bad starts are counted apart."""
     counted = [result for result in results if result.outcome != Outcome.BAD_START]
     if not counted:
         raise InputError(f"all {len(results)} episodes start off the road or in contact, so none can be scored")
     summary: dict[str, Any] = {"episodes": len(counted), "bad_starts": len(results) - len(counted)}
-    for name, outcomes in ENDINGS.items():
+    endings = ENDINGS if all(result.outcome is not None for result in counted) else {}
+    for name, outcomes in endings.items():
         count = sum(result.outcome in outcomes for result in counted)
         summary |= {f"{name}_rate": count / len(counted), f"{name}_interval": wilson(count, len(counted))}
-    summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
     summary |= {name: fmean(result.measures[name] for result in counted) for name in counted[0].measures}
+    if "return" in summary:
+        summary["return_interval"] = mean_interval([result.measures["return"] for result in counted])
+    else:
+        summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
     if "score" in summary:
-        scores = [result.measures["score"] for result in counted]
-        half = Z_95 * stdev(scores) / math.sqrt(len(scores)) if len(scores) > 1 else 1.0
-        summary["score_interval"] = [max(0.0, summary["score"] - half), min(1.0, summary["score"] + half)]
+        low, high = mean_interval([result.measures["score"] for result in counted]) or (0.0, 1.0)
+        summary["score_interval"] = [max(0.0, low), min(1.0, high)]
     summary["decision_ms"] = fmean(result.decision_ms for result in counted)
     summary["by_scenario"] = {
         scenario: {"episodes": len(some)}
-        | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in ENDINGS.items()}
+        | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in endings.items()}
+        | {name: fmean(result.measures[name] for result in some) for name in summary.keys() & {"return"}}
         for scenario in dict.fromkeys(result.scenario for result in counted)
         if (some := [result for result in counted if result.scenario == scenario])
     }
-    summary["failures"] = {str(one.seed): one.outcome.name.lower() for one in counted if one.outcome != Outcome.SUCCESS}
+    summary["failures"] = {str(one.seed): one.ending for one in counted if one.outcome not in (Outcome.SUCCESS, None)}
     return summary
 
 
-def drive(policy: Policy, suite: str = "merge", episodes: int = 200, seed: int = 0) -> dict[str, Any]:
+def drive(policy: Policy | Agent, suite: str = "merge", episodes: int = 200, seed: int = 0) -> dict[str, Any]:
     """Drive test episodes, and return the figures that `foreroad evaluate` prints."""
     found = find_suite(suite)
     return summarise(list(run_episodes(policy, found, found.seeds("test", seed, episodes), label="driving")))

@@ -16,7 +16,7 @@ from foreroad.files import new_folder, read_json, write_json
 from foreroad.logs.checks import examine
 from foreroad.logs.options import ReadOptions
 from foreroad.logs.recording import DT, SCENE_SECONDS, cut_scenes
-from foreroad.logs.shard_writing import OWN_FILES, ShardFile, write_manifest
+from foreroad.logs.shard_writing import OWN_FILES, Sample, ShardFile, write_manifest
 from foreroad.logs.shards import Shards
 from foreroad.logs.sources import LogFile, find_logs, is_tfrecord, neighbours, read_log, read_map
 from foreroad.parallel import default_workers, forked_map
@@ -160,7 +160,7 @@ class _Conversion:
                     if scene is None:
                         break
                     scene.check_finite()
-                shards[split].add(scene)
+                shards[split].add(Sample.of(scene))
 
     def finish(self) -> None:
         def entries(*keys: str) -> Any:

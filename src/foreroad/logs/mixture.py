@@ -1,10 +1,10 @@
-"""One or several data sets, as an endless order of scenes."""
+"""One or several data sets, as an endless order of scenes or episodes."""
 
 import hashlib
 import json
 import math
 from bisect import bisect_right
-from collections.abc import Iterable, Iterator
+from collections.abc import Callable, Iterable
 from fractions import Fraction
 from functools import lru_cache
 from itertools import accumulate, groupby
@@ -15,8 +15,7 @@ from jaxtyping import Int
 from numpy import ndarray
 
 from foreroad.errors import InputError, unknown
-from foreroad.logs.shards import Shards
-from foreroad.scene.scene import Scene
+from foreroad.logs.episode_shards import open_shards
 
 # A folder or URL, or a list of them, each alone or as {path: ..., weight: ...}.
 Sources = str | list[str | dict[str, Any]]
@@ -54,11 +53,11 @@ def shuffled(seed: int, place: int, count: int, part: int = 0) -> int:
 class Mixture:
     """Scenes are numbered through all sets. Each set has its weight's share of the order, in passes of its own."""
 
-    def __init__(self, sources: Sources) -> None:
-        paths, weights = zip(*weighted(sources), strict=True)
-        self.parts = [Shards(path) for path in paths]
+    def __init__(self, sources: Sources, opened: Callable[[str], Any] = open_shards) -> None:
+        paths, self.weights = zip(*weighted(sources), strict=True)
+        self.parts = [opened(path) for path in paths]
         self._starts = [0, *accumulate(map(len, self.parts))]
-        exact = [Fraction(str(weight)) for weight in weights]
+        exact = [Fraction(str(weight)) for weight in self.weights]
         self._shares = [weight / sum(exact[part:]) for part, weight in enumerate(exact)]  # of what earlier sets leave
         described = json.dumps([[part.fingerprint for part in self.parts], list(map(str, self._shares))])
         alone = len(self.parts) == 1
@@ -79,12 +78,12 @@ class Mixture:
             place -= taken
         raise AssertionError("the last set takes every place that is left")
 
-    def read(self, numbers: Iterable[int]) -> list[Scene]:
+    def read(self, numbers: Iterable[int]) -> list[Any]:
         """Each set's scenes are asked for together."""
         numbers = list(numbers)
-        scenes: dict[int, Scene] = {}
+        scenes: dict[int, Any] = {}
         for part, group in groupby(sorted(set(numbers)), lambda number: bisect_right(self._starts, number) - 1):
             wanted = list(group)
-            found: Iterator[Scene] = self.parts[part].read(number - self._starts[part] for number in wanted)
+            found = self.parts[part].read(number - self._starts[part] for number in wanted)
             scenes.update(zip(wanted, found, strict=True))
         return [scenes[number] for number in numbers]

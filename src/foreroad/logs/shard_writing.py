@@ -7,7 +7,7 @@ import tarfile
 import zlib
 from collections.abc import Callable, Iterable
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from safetensors.numpy import save
@@ -23,6 +23,18 @@ OWN_FILES = ("shard-*.tar", MANIFEST, INDEX, ".*.partial.*")
 Receipt = dict[str, Any]  # a finished shard: its entry in the manifest, and a row in `rows` for each scene
 
 
+class Sample(NamedTuple):
+    id: str
+    members: dict[str, bytes]
+    tracks: int
+    states: int  # or an episode's steps
+
+    @staticmethod
+    def of(scene: Scene) -> "Sample":
+        scene.check_finite()
+        return Sample(scene.id, encode(scene), len(scene.track_ids), int(scene.valid.sum()))
+
+
 class ShardFile:
     """One shard as it is written. Its file exists only while it has scenes."""
 
@@ -35,19 +47,18 @@ class ShardFile:
     def size(self) -> int:
         return self.rows[-1][1] + self.rows[-1][2] if self.rows else 0
 
-    def add(self, scene: Scene) -> None:
+    def add(self, sample: Sample) -> None:
         from webdataset import TarWriter  # imports torch, which reading logs can do without
 
-        scene.check_finite()
         buffer = io.BytesIO()
         with TarWriter(buffer, user="", group="", encoder=False, mtime=0, format=tarfile.USTAR_FORMAT) as writer:
             # WebDataset splits keys at dots, so the key is a number and the id travels inside.
-            writer.write({"__key__": f"{self._number:06d}-{len(self.rows):06d}", **encode(scene)})
+            writer.write({"__key__": f"{self._number:06d}-{len(self.rows):06d}", **sample.members})
             size = writer.tarstream.offset
         data = buffer.getbuffer()[:size]
         with self.path.open("ab") as file:
             file.write(data)
-        self.rows.append((scene.id, self.size, size, zlib.crc32(data), len(scene.track_ids), int(scene.valid.sum())))
+        self.rows.append((sample.id, self.size, size, zlib.crc32(data), sample.tracks, sample.states))
 
     def keep(self, scenes: int) -> None:
         """Take back all but the first scenes."""
@@ -67,22 +78,25 @@ class ShardFile:
         return entry | {"rows": self.rows}
 
 
-def write_manifest(folder: Path, receipts: Iterable[Receipt | None], notes: Callable[[], dict[str, Any]]) -> None:
-    shards, index, seen, tracks, states = list[Receipt](), [], set(), 0, 0
+def write_manifest(
+    folder: Path, receipts: Iterable[Receipt | None], notes: Callable[[], dict[str, Any]], content: str = "scenes"
+) -> None:
+    shards, index, seen = list[Receipt](), [], set()
     for receipt in filter(None, receipts):
         for name, *_ in receipt["rows"]:
             if name in seen:
-                raise InputError(f"the scene id '{name}' comes twice; was a log given twice?")
+                raise InputError(f"the {content[:-1]} id '{name}' comes twice; was a log given twice?")
             seen.add(name)
-        rows = np.array([(len(shards), *row[1:]) for row in receipt["rows"]], np.int64)
-        index.append(rows[:, :4])
-        tracks, states = tracks + int(rows[:, 4].sum()), states + int(rows[:, 5].sum())
-        shards.append({key: value for key, value in receipt.items() if key != "rows"})
+        index.append(np.array([(len(shards), *row[1:]) for row in receipt["rows"]], np.int64))
+        shards.append({content if key == "scenes" else key: value for key, value in receipt.items() if key != "rows"})
     if not shards:
-        raise InputError(f"{folder}: there are no scenes to write")
-    packed = save({"scenes": np.concatenate(index)})
+        raise InputError(f"{folder}: there are no {content} to write")
+    rows = np.concatenate(index)
+    counts = {"tracks": rows[:, 4], "states": rows[:, 5]} if content == "scenes" else {"steps": rows[:, 5].copy()}
+    packed = save({content: rows[:, :4].copy()} | ({} if content == "scenes" else counts))
     (folder / INDEX).write_bytes(packed)
-    header = {"format": FORMAT, "version": VERSION, "scenes": len(seen), "tracks": tracks, "states": states}
+    header = {"format": FORMAT, "version": VERSION, "content": content, content: len(seen)}
+    header |= {name: int(each.sum()) for name, each in counts.items()}
     write_json(
         folder / MANIFEST, header | {"index_sha256": hashlib.sha256(packed).hexdigest(), "shards": shards} | notes()
     )
@@ -95,12 +109,17 @@ def write_shards(
     notes: Callable[[], dict[str, Any]] = dict,
 ) -> Shards:
     """Write scenes to a new folder. `notes` is called at the end, for entries to add to the manifest."""
-    folder = Path(folder)
+    write_samples(map(Sample.of, scenes), Path(folder), shard_bytes, notes, Shards.content)
+    return Shards(folder)
 
+
+def write_samples(
+    samples: Iterable[Sample], folder: Path, shard_bytes: int, notes: Callable[[], dict[str, Any]], content: str
+) -> None:
     def receipts() -> Iterable[Receipt | None]:
         number, shard = 0, ShardFile(folder, 0)
-        for scene in scenes:
-            shard.add(scene)
+        for sample in samples:
+            shard.add(sample)
             if shard.size >= shard_bytes:
                 yield shard.close()
                 number += 1
@@ -108,5 +127,4 @@ def write_shards(
         yield shard.close()
 
     with new_folder(folder, OWN_FILES):
-        write_manifest(folder, receipts(), notes)
-    return Shards(folder)
+        write_manifest(folder, receipts(), notes, content)

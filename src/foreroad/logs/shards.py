@@ -1,12 +1,13 @@
-"""A data set on disk: WebDataset tars of whole scenes, an index, and a manifest that is written last."""
+"""A data set on disk: WebDataset tars of whole scenes or episodes, an index, and a manifest that is written last."""
 
 import hashlib
 import io
 import zlib
+from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterable, Iterator
 from itertools import islice
 from pathlib import Path
-from typing import Any
+from typing import Any, ClassVar, Generic, TypeVar
 
 from safetensors.numpy import load
 
@@ -18,6 +19,7 @@ from foreroad.scene.scene import Scene
 
 FORMAT, VERSION = "foreroad-shards", 1
 MANIFEST, INDEX = "manifest.json", "index.safetensors"
+Item = TypeVar("Item")
 AT_ONCE = 16  # scenes that are requested together from a URL
 
 
@@ -44,15 +46,24 @@ def _check_size(path: Path | Remote, size: int) -> None:
             raise InputError(f"is cut off or changed: {found} bytes, and the manifest says {size}")
 
 
-class Shards:
+def read_manifest(where: str | Path) -> dict[str, Any]:
+    folder = located(where)
+    _refuse_what_is_no_data_set(folder)
+    manifest = read_json(folder / MANIFEST)
+    check_format(manifest, FORMAT, VERSION, folder / MANIFEST)
+    return manifest
+
+
+class ShardSet(ABC, Generic[Item]):
     """A finished data set. Every read is checked, because a damaged tar often just ends early."""
+
+    content: ClassVar[str]
 
     def __init__(self, folder: str | Path) -> None:
         """`folder` may be an fsspec URL."""
-        self.folder = located(folder)
-        _refuse_what_is_no_data_set(self.folder)
-        self.manifest = read_json(self.folder / MANIFEST)
-        check_format(self.manifest, FORMAT, VERSION, self.folder / MANIFEST)
+        self.folder, self.manifest = located(folder), read_manifest(folder)
+        if (found := self.manifest.get("content", "scenes")) != self.content:
+            raise InputError(f"{self.folder}: holds {found}, and this needs {self.content}")
         try:
             sizes = {self.folder / Path(shard["name"]).name: shard["bytes"] for shard in self.manifest["shards"]}
             self.fingerprint: str = self.manifest["index_sha256"]
@@ -61,8 +72,12 @@ class Shards:
         packed = read_bytes(self.folder / INDEX)
         if _sha256(packed) != self.fingerprint:
             raise InputError(f"{self.folder / INDEX}: is damaged: its checksum is not the manifest's")
-        self._index, self._paths = load(packed)["scenes"], list(sizes)
+        self._arrays = load(packed)
+        self._index, self._paths = self._arrays[self.content], list(sizes)
         self._map(lambda path: _check_size(path, sizes[path]), self._paths)
+
+    @abstractmethod
+    def _decode(self, sample: dict[str, Any]) -> Item: ...
 
     def _map(self, work: Callable[[Any], Any], items: list[Any]) -> Iterable[Any]:
         return together(work, items) if isinstance(self.folder, Remote) else list(map(work, items))
@@ -70,21 +85,21 @@ class Shards:
     def __len__(self) -> int:
         return len(self._index)
 
-    def __getitem__(self, number: int) -> Scene:
+    def __getitem__(self, number: int) -> Item:
         return next(self.read([number]))
 
-    def __iter__(self) -> Iterator[Scene]:
+    def __iter__(self) -> Iterator[Item]:
         return self.read(range(len(self)))
 
-    def read(self, numbers: Iterable[int]) -> Iterator[Scene]:
-        """Stream the given scenes, in that order. A scene's bytes are a tar stream of their own."""
+    def read(self, numbers: Iterable[int]) -> Iterator[Item]:
+        """Stream the given ones, in that order. Each one's bytes are a tar stream of their own."""
         from webdataset import tariterators
 
         waiting = iter(numbers)
         while some := list(islice(waiting, AT_ONCE if isinstance(self.folder, Remote) else 1)):
             for stream in self._map(self._open, some):
                 for sample in tariterators.group_by_keys(tariterators.tar_file_expander([stream])):
-                    yield decode(sample)
+                    yield self._decode(sample)
 
     def _open(self, number: int) -> dict[str, Any]:
         shard, start, size, checksum = self._index[number].tolist()
@@ -92,7 +107,7 @@ class Shards:
 
         def check(data: bytes) -> None:
             if zlib.crc32(data) != checksum:
-                raise DamagedError(f"is damaged: scene {number} fails its checksum")
+                raise DamagedError(f"is damaged: {self.content[:-1]} {number} fails its checksum")
 
         with naming(path):
             if isinstance(path, Remote):
@@ -113,3 +128,12 @@ class Shards:
             with naming(path), path.open("rb") if isinstance(path, Path) else io.BytesIO(path.read_bytes()) as file:
                 if hashlib.file_digest(file, "sha256").hexdigest() != shard.get("sha256"):
                     raise InputError("is damaged: its checksum is not the manifest's")
+
+
+class Shards(ShardSet[Scene]):
+    """A finished data set of scenes, in a folder or at a URL."""
+
+    content = "scenes"
+
+    def _decode(self, sample: dict[str, Any]) -> Scene:
+        return decode(sample)

@@ -11,6 +11,8 @@ from foreroad.console import Progress
 from foreroad.errors import InputError, naming
 from foreroad.files import UNFINISHED
 from foreroad.logs.checks import summarise
+from foreroad.logs.episode_shards import open_shards
+from foreroad.logs.offline_rl import describe_episodes, holds_episodes
 from foreroad.logs.options import ReadOptions
 from foreroad.logs.recording import Recording, cut_scenes
 from foreroad.logs.shards import INDEX, MANIFEST, Shards
@@ -31,11 +33,12 @@ def _recordings(path: Path, options: ReadOptions) -> Iterator[Recording]:
 
 def describe(path: Path, options: ReadOptions) -> dict[str, Any]:
     if _is_shards(path):
-        shards = Shards(path)
-        shards.verify()
+        (shards := open_shards(path)).verify()
         return shards.summary()
     if _is_shards(path / "train") and _is_shards(path / "val"):
         return {"type": "split shards", **{split: describe(path / split, options) for split in ("train", "val")}}
+    if holds_episodes(path):
+        return describe_episodes(path)
     if not is_map(path):
         return {"type": "log", **summarise(_recordings(path, options))}
     placed = read_map(path, options.map_origin, anywhere=True)

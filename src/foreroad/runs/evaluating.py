@@ -11,7 +11,7 @@ from foreroad.console import say, warn
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import summarise
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.episodes import built_in, run_episodes
 from foreroad.evaluation.video import SUFFIXES, episode_frames, write_video
 from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
@@ -23,9 +23,11 @@ from foreroad.runs.mirror import fetched
 from foreroad.runs.schema import structure
 from foreroad.scene.protocols import Policy
 from foreroad.simulation.suites import Split, Suite, find_suite
+from foreroad.simulation.tasks.task import TASK_AGENTS
 
 RECORDED = "recorded"  # in a log, the driver who was taken over: a reference, since it knows the future
-BUILT_IN = (*RULE_BASED, RECORDED)
+BUILT_IN = (*RULE_BASED, RECORDED, *TASK_AGENTS)
+MIXED_KEYS = "data.* and --picture score forecasts on logs, and the other keys and --video drive; give one kind"
 SHARED_KEYS = {"data", "workers", "threads"}  # every other key asks for driving
 
 
@@ -66,10 +68,8 @@ def evaluate(
     given = resolve(parse_overrides(overrides))
     settings: Evaluation = structure(Evaluation, given, "")
     drives, forecasts = bool(given.keys() - SHARED_KEYS or video), bool("data" in given or picture)
-    if drives and forecasts:
-        raise InputError(
-            "data.* and --picture score forecasts on logs, and the other keys and --video drive; give one kind"
-        )
+    if drives and "data" in given:
+        raise InputError(MIXED_KEYS)
     if settings.decisions and (video is None or subject in BUILT_IN):
         raise InputError("decisions=true films a learned policy's decisions, and needs a run and --video FILE")
     for path, suffixes in ((video, SUFFIXES), (picture, (".png",))):
@@ -95,10 +95,17 @@ def evaluate(
             with naming("traffic_model"):
                 traffic_model = load(settings.traffic_model, allow_import) if settings.traffic_model else module
         if module is None:
-            suite = _suite(settings.suite or "merge", settings, traffic_model, subject == RECORDED)
-            return _drive(RULE_BASED.get(subject, RULE_BASED["autopilot"])(), subject, suite, settings, video)
+            home = "braking" if subject in TASK_AGENTS else "merge"
+            suite = _suite(settings.suite or home, settings, traffic_model, subject == RECORDED)
+            return _drive(
+                built_in("autopilot" if subject == RECORDED else subject, suite), subject, suite, settings, video
+            )
         folder = RunFolder.holding(Path(subject))
         config = resolve(read_yaml(folder.config)) if folder else {}
+        if hasattr(module, "spaces"):
+            return _play(module, settings, config, video, picture)
+        if drives and forecasts:
+            raise InputError(MIXED_KEYS)
         if forecasts or (
             not drives and folder is not None and not config.get("model", {}).get("view", {}).get("route_points", 1)
         ):
@@ -110,6 +117,28 @@ def evaluate(
         suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
         name = settings.policy or module.policies[0]
         return _drive(policy_of(module, name, settings.planner), name, suite, settings, video)
+
+
+def _play(
+    module: Any, settings: Evaluation, config: Config, video: Path | None, picture: Path | None
+) -> dict[str, Any]:
+    """For a method that learns from state vectors."""
+    if settings.data != Logs():
+        raise InputError(f"{type(module).__name__} makes no forecasts to score; run it in a task with suite=NAME")
+    if not (settings.suite or config):
+        raise InputError("suite is required for a checkpoint outside its run: a task, or a Gymnasium id")
+    suite, name = _suite(settings.suite or _home_suite(config), settings, None), settings.policy or module.policies[0]
+    agent = policy_of(module, name, settings.planner)
+    if picture is not None and name != "splt":
+        raise InputError("--picture draws the futures of a forecaster or of SPLT")
+    summary = _drive(agent, name, suite, settings, video)
+    if picture is not None and suite.task is not None:
+        from foreroad.evaluation.world_latents import draw_world_latents
+
+        seed = suite.seeds(settings.split, settings.seed, 1)[0] if settings.episode is None else settings.episode
+        with replacing(picture) as partial:
+            draw_world_latents(agent, suite.task, seed, partial)
+    return summary
 
 
 def _home_suite(config: Config) -> str:
@@ -146,12 +175,16 @@ def planner_of(module: Any, name: str, changes: Config) -> list[Any]:
         raise unknown("policy", name, module.policies)
     if not changes:
         return []
-    if name != "p2dbm":
-        raise InputError(f"planner.* applies to the policy p2dbm, not to {name}")
+    if name not in module.planned:
+        raise InputError(
+            f"planner.* does not apply to the policy {name}" + "".join(f", but to {one}" for one in module.planned)
+        )
     return [structure(type(module.planner), merge(module.arguments["planner"], changes), "planner")]
 
 
 def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None) -> dict[str, Any]:
+    if video is not None and suite.task is not None:
+        raise InputError(f"--video films scenes, and {suite.name} is a task of state vectors")
     seeds = suite.seeds(settings.split, settings.seed, settings.episodes)
     if settings.episode is not None:
         if not 0 <= settings.episode < (suite.size or math.inf):

@@ -1,7 +1,7 @@
 """The sections of an experiment, checked before any work."""
 
 import json
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from pathlib import Path
 from typing import Any
 
@@ -9,15 +9,17 @@ from pytorch_lightning import Trainer
 
 from foreroad.console import say
 from foreroad.errors import InputError, naming, require_positive
-from foreroad.evaluation.episodes import generate
+from foreroad.evaluation.episodes import SAC, built_in, generate
 from foreroad.files import UNFINISHED
-from foreroad.logs.mixture import Mixture
-from foreroad.logs.shards import MANIFEST, Shards
-from foreroad.remote import absolute
+from foreroad.logs.episode_shards import EpisodeShards, open_shards
+from foreroad.logs.mixture import Mixture, Sources, weighted
+from foreroad.logs.shards import MANIFEST
+from foreroad.remote import absolute, located
 from foreroad.runs.checkpoints import CheckpointSettings
 from foreroad.runs.config import Config, resolve
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.schema import arguments, check, structure
+from foreroad.runs.schema import arguments, check, plain, structure
+from foreroad.scene.episode import Spaces
 from foreroad.simulation.suites import Split, find_suite
 
 SPLITS: dict[str, Split] = {"train": "train", "val": "validation"}
@@ -38,11 +40,14 @@ class Generate:
     train_episodes: int = 1000
     val_episodes: int = 50
     seed: int = 0
+    policy: str = "data_policy"
 
     def __post_init__(self) -> None:
         require_positive(self, "train_episodes", "val_episodes")
         require_positive(self, "seed", or_zero=True)
-        find_suite(self.suite)
+        suite = find_suite(self.suite)
+        if self.policy != SAC or suite.task is None:
+            built_in(self.policy, suite)
 
 
 @dataclass(frozen=True)
@@ -92,7 +97,26 @@ def check_experiment(config: Config, files: bool = True) -> Experiment:
                 Mixture(experiment.data[key])
         elif experiment.data[key] is None and experiment.generate is None:
             raise InputError(f"data.{key} is required: give data.{key}=DIR, a folder that `foreroad convert` wrote")
+    if experiment.model.get("spaces", "") is None:
+        return replace(experiment, model=experiment.model | {"spaces": plain(_spaces(experiment, files))})
     return experiment
+
+
+def _spaces(experiment: Experiment, files: bool) -> Spaces:
+    """Those of the training data, or of the task that it will come from."""
+    sources = experiment.data.get("train")
+    with naming("data.train"):
+        if sources is not None and (files or _is_written(sources)):
+            return Mixture(sources, EpisodeShards).parts[0].spaces
+    task = find_suite(experiment.generate.suite).task if experiment.generate else None
+    if task is None:
+        raise InputError("generate.suite must be a task of state vectors, such as braking or a Gymnasium id")
+    return task.spaces
+
+
+def _is_written(sources: Sources) -> bool:
+    folders = [located(path) for path, _ in weighted(sources)]
+    return all((folder / MANIFEST).exists() and not (folder / UNFINISHED).exists() for folder in folders)
 
 
 def data_section(experiment: Experiment, folder: RunFolder) -> dict[str, Any]:
@@ -111,7 +135,7 @@ def judged_by(experiment: Experiment, folder: RunFolder) -> str:
     monitor, val = experiment.checkpoint.monitor or "", data_section(experiment, folder).get("val")
     driving = experiment.callbacks.get("closed_loop") if monitor.startswith("closed_loop/") else None
     return json.dumps(
-        [monitor, experiment.checkpoint.mode, driving or (val and Shards(str(val)).fingerprint)], sort_keys=True
+        [monitor, experiment.checkpoint.mode, driving or (val and open_shards(str(val)).fingerprint)], sort_keys=True
     )
 
 
@@ -119,7 +143,7 @@ def generate_once(settings: Generate, key: str, out: Path, seed: int = 0) -> Non
     if not (out / MANIFEST).exists() or (out / UNFINISHED).exists():
         episodes = getattr(settings, f"{key}_episodes")
         say(f"data.{key} is not given: simulating {episodes} episodes of {settings.suite} into {out}")
-        generate(settings.suite, episodes, out, settings.seed + seed, SPLITS[key])
+        generate(settings.suite, episodes, out, settings.seed + seed, SPLITS[key], settings.policy)
 
 
 def generate_missing(experiment: Experiment, folder: RunFolder) -> None:

@@ -14,6 +14,7 @@ from torch import Tensor, nn
 
 from foreroad.errors import InputError, require_positive
 from foreroad.runs.schema import TARGET, plain
+from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Policy
 
 CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "foreroad-checkpoint", 1
@@ -45,6 +46,10 @@ def torch_threads(count: int | None) -> Iterator[None]:
         torch.set_num_threads(before)
 
 
+def seed_torch(*place: int) -> None:
+    torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
+
+
 def is_logged(trainer: Any, steps_done: int) -> bool:
     return steps_done % max(1, trainer.log_every_n_steps) == 0
 
@@ -63,6 +68,8 @@ class Method(LightningModule, ABC):
     """A subclass passes all of its constructor's arguments up by name, so that a checkpoint can rebuild it."""
 
     policies: ClassVar[tuple[str, ...]] = ()  # the names that `policy` takes, the default first
+    planned: ClassVar[tuple[str, ...]] = ()  # those of them that take other settings in place of `planner`
+    trains_in_parts: ClassVar[bool] = False  # some steps leave some weights without a gradient, which DDP must be told
     scores: ClassVar[tuple[str, ...]] = ()  # what validation logs, so that a misspelt monitor is refused early
     architecture: ClassVar[tuple[str, ...]] = ()  # the arguments that a resumed run may not change
 
@@ -77,7 +84,7 @@ class Method(LightningModule, ABC):
         """Figures to log under `train/`, of which `loss` is minimised."""
 
     @abstractmethod
-    def policy(self, name: str | None = None) -> Policy:
+    def policy(self, name: str | None = None) -> Policy | Agent:
         """A driver that shares this module's weights."""
 
     @abstractmethod
@@ -116,8 +123,7 @@ class Method(LightningModule, ABC):
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         # Lightning saves no random state. Seeding from the step makes dropout repeat after a resume.
-        place = [self._seed, self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank]
-        torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
+        seed_torch(self._seed, self.global_step, batch_idx % self.trainer.accumulate_grad_batches, self.global_rank)
 
     def on_fit_start(self) -> None:
         self._seed = torch.initial_seed()

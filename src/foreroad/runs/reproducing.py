@@ -6,13 +6,15 @@ from collections.abc import Sequence
 from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
+from statistics import fmean
 from typing import Any
 
 from foreroad.console import say
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.evaluation.closed_loop import mean_interval
 from foreroad.files import check_format, locked, read_json, write_json
-from foreroad.logs.shards import Shards
+from foreroad.logs.episode_shards import EpisodeShards, open_shards
 from foreroad.parallel import Job, default_workers, run_jobs
 from foreroad.remote import absolute
 from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, resolve
@@ -23,6 +25,7 @@ from foreroad.runs.schema import differences, plain, structure
 from foreroad.runs.tracking import RunLogger
 from foreroad.runs.training import RUNS, check_run, train_or_continue
 from foreroad.simulation.suites import SUITES
+from foreroad.simulation.tasks.task import TASKS, find_task
 
 FORMAT, VERSION = "foreroad-table", 1
 
@@ -58,7 +61,7 @@ class Tune:
 
 @dataclass(frozen=True)
 class Row:
-    subject: str  # one of the table's runs, or a built-in policy
+    subject: str  # one of the table's runs, a built-in policy, or logs of episodes for their own returns
     set: dict[str, Any] = field(default_factory=dict)
     traffic_model: str | None = None  # one of the table's runs
     tune: Tune | None = None
@@ -113,7 +116,7 @@ class _Plan:
             for key in SPLITS:
                 with naming(f"logs.{name}.{key}"):
                     if getattr(logs, key) is not None:
-                        self.given[f"{name}.{key}"] = Shards(getattr(logs, key)).fingerprint
+                        self.given[f"{name}.{key}"] = open_shards(getattr(logs, key)).fingerprint
                     elif logs.generate is None:
                         raise InputError("is required: a folder that `foreroad convert` wrote")
         for name, run in self.runs.items():
@@ -123,15 +126,14 @@ class _Plan:
                 modules[name] = check_run(run.experiment, self._training(name))
         for name, row in self.rows.items():
             with naming(f"rows.{name}"):
-                _known("subject", row.subject, [*self.runs, *BUILT_IN])
+                _known("subject", row.subject, [*self.runs, *self.logs, *BUILT_IN])
                 _known("run", row.traffic_model, self.runs)
                 settings = structure(Evaluation, self._evaluation(name), "")
-                if (
-                    settings.suite not in (None, *SUITES, *self.logs)
-                    and not is_url(settings.suite)
-                    and not Path(settings.suite).exists()
+                suite = settings.suite or "merge"
+                if suite not in (*SUITES, *self.logs) and not (
+                    is_url(suite) or Path(suite).exists() or find_task(suite)
                 ):
-                    raise unknown("suite", settings.suite, [*SUITES, *self.logs])
+                    raise unknown("suite", suite, [*SUITES, *TASKS, *self.logs])
                 if module := modules.get(row.subject):
                     planner_of(module, settings.policy or module.policies[0], settings.planner)
 
@@ -174,6 +176,8 @@ class _Plan:
         if run.forecaster is not None:
             own["forecaster"] = str(self.folder / run.forecaster)
             alone = merge(alone, {} if self.table.workers == 1 else {"data": {"label_workers": 1}})
+        if (source := self.logs[run.logs].generate) is not None and find_task(source.suite):
+            own["generate"] = plain(source)  # tells the run its spaces before the logs exist
         return merge(merge(merge(alone, own), self.table.train), run.set)
 
     def _evaluation(self, name: str) -> Config:
@@ -217,6 +221,10 @@ class _Plan:
 
     def _evaluate(self, name: str) -> None:
         row, keys = self.rows[name], self._evaluation(name)
+        if row.subject in self.logs and row.subject not in (*self.runs, *BUILT_IN):
+            returns = [float(one.rewards.sum()) for one in EpisodeShards(self._shards(row.subject, "train"))]
+            figures = {"episodes": len(returns), "return": fmean(returns), "return_interval": mean_interval(returns)}
+            return write_json(self.result(name), figures | {"best_return": max(returns)})
         subject = str(self.folder / row.subject) if row.subject in self.runs else row.subject
         if self.table.workers > 1:
             keys["workers"] = 1

@@ -79,6 +79,7 @@ class Session:
         if isinstance(strategy, DDPStrategy) and strategy._start_method == "popen":
             # Ranks validate different numbers of batches, and this broadcast would wait for one that has none.
             strategy._ddp_kwargs.setdefault("forward_sync_buffers", False)
+            strategy._ddp_kwargs.setdefault("find_unused_parameters", self.module.trains_in_parts)
         elif not isinstance(strategy, SingleDeviceStrategy):
             raise InputError("trainer.strategy must be auto or a kind of ddp that neither spawns nor forks")
         # Its handlers exit with 0, and under DDP can deadlock by broadcasting from inside the handler.
@@ -171,6 +172,7 @@ def _quieten_lightning() -> None:
         ".*resuming from a checkpoint that ended before the epoch ended",
         ".*isinstance\\(treespec, LeafSpec\\)",
         ".*module\\(s\\) in eval mode at the start of training",
+        ".*find_unused_parameters=True was specified",
         ".*The `srun` command is available on your system",
         ".*It is recommended to use `self.log.*sync_dist=True",  # scores are already of all ranks
         ".*The ``compute`` method of metric .* was called before",  # on a rank without validation scenes

@@ -17,6 +17,7 @@ from foreroad.simulation.outside import Adapter, OutsideWorld
 from foreroad.simulation.recorded import Takeovers, takeover_measures
 from foreroad.simulation.scenario import Scenario
 from foreroad.simulation.sumo_suites import merge_episode, network_episode
+from foreroad.simulation.tasks.task import TASKS, Task, find_task
 from foreroad.simulation.urban import urban_measures, urban_scenario
 from foreroad.simulation.world import Measures, TrafficWorld
 
@@ -32,6 +33,7 @@ class Suite:
     measures: Measures | None = None
     size: int | None = None  # how many episodes there are, where they are recorded and not drawn
     make_world: Callable[[Sequence[int]], World] | None = None  # in place of our simulator as it is
+    task: Task | None = None  # where episodes are of state vectors, and there is no world
 
     def scenarios(self, seeds: Sequence[int]) -> list[Scenario]:
         if self.scenario is None:
@@ -71,8 +73,14 @@ def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_repl
             # A missing extra or a bad network is refused now, and networks are built before any worker is forked.
             suite.world(range(3))
         return suite
+    if task := find_task(name):
+        task.make().close()  # a missing extra is refused now
+        return Suite(name, None, task=task)
     if not is_url(name) and not Path(name).is_dir():
-        raise InputError(f"{unknown('suite', name, SUITES)} (a suite can also be a folder of shards or a SUMO network)")
+        raise InputError(
+            f"{unknown('suite', name, [*SUITES, *TASKS])} "
+            "(a suite can also be a folder of shards, a SUMO network or a Gymnasium id)"
+        )
     takeovers = Takeovers(name, traffic, ego_replays)
     return Suite(name, takeovers, takeover_measures, len(takeovers.places))
 

@@ -1,0 +1,2 @@
+# Behaviour cloning on the backbone of `splt`.
+extends: [splt, method/sequence_policy]

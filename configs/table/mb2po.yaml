@@ -1,0 +1,33 @@
+# The counterpart of the thesis's hopper-mixed row in table 2.1. Needs the extra `mujoco`.
+seed: 0
+eval_seed: 0
+
+logs:
+  replay: {generate: {suite: Hopper-v5, policy: sac, train_episodes: 500, val_episodes: 5}}
+
+evaluate: {suite: Hopper-v5, episodes: 50}
+
+train:
+  callbacks: {closed_loop: null}
+  checkpoint: {monitor: null}
+
+runs:
+  mb2po: {experiment: mb2po, logs: replay}
+  # As many policy updates as MB2PO makes.
+  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 120000}}}
+  bc: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null, temperature: null}, trainer: {max_steps: 30000}}}
+
+rows:
+  data: {subject: replay}
+  bc: {subject: bc}
+  awac: {subject: awac}
+  mb2po: {subject: mb2po}
+
+sizes:
+  smoke:
+    logs: {replay: {generate: {train_episodes: 10, val_episodes: 2}}}
+    evaluate: {episodes: 2}
+    runs: {awac: {set: {trainer: {max_steps: 18}}}, bc: {set: {trainer: {max_steps: 10}}}}
+  paper:
+    logs: {replay: {generate: {train_episodes: 2000}}}
+    runs: {awac: {set: {trainer: {max_steps: 1000000}}}, bc: {set: {trainer: {max_steps: 500000}}}}

@@ -1,0 +1,23 @@
+# The counterpart of the thesis's table 3.2, on our task `lanes`.
+extends: splt
+
+logs:
+  episodes: {generate: {suite: lanes, train_episodes: 1200, val_episodes: 10}}
+
+evaluate: {suite: lanes, episodes: 100}
+
+runs:
+  splt: {experiment: splt_lanes}
+  bc: {experiment: splt_lanes_bc}
+  dt: {experiment: splt_lanes_dt}
+
+rows:
+  best_idm: null
+  dt_expected: null
+  data_policy: {subject: data_policy}
+  autopilot: {subject: autopilot}
+
+sizes:
+  smoke:
+    logs: {episodes: {generate: {train_episodes: 3, val_episodes: 1}}}
+    evaluate: {episodes: 1}

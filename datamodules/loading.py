@@ -1,0 +1,73 @@
+"""Loaders that survive bad input and signals."""
+
+import os
+import signal
+import sys
+import threading
+from collections.abc import Callable, Iterator
+from itertools import count
+from typing import Any
+
+import torch
+import webdataset
+
+from foreroad.errors import InputError
+
+
+def turns(first: int, rank: int, ranks: int) -> Iterator[int]:
+    """The numbers of the batches that are this rank's and this loader worker's."""
+    worker = torch.utils.data.get_worker_info()
+    number, workers = (worker.id, worker.num_workers) if worker else (0, 1)
+    return count(first + rank + number * ranks, workers * ranks)
+
+
+def _errors_as_items(batches: Iterator[Any]) -> Iterator[Any]:
+    """torch would bury the message of an error raised in a worker under that worker's traceback."""
+    try:
+        yield from batches
+    except InputError as error:
+        yield error
+
+
+def _raise_errors(item: Any) -> Any:
+    if isinstance(item, InputError):
+        raise item
+    return item
+
+
+def loader(source: Callable[[], Iterator[Any]], *stages: Callable[..., Iterator[Any]], workers: int) -> Any:
+    """Batches from a WebDataset pipeline. Workers take turns, so the order does not depend on how many there are."""
+    pipeline = webdataset.DataPipeline(source, *stages, _errors_as_items)
+    # A generator of its own keeps the loader from drawing on the model's random numbers.
+    return webdataset.WebLoader(
+        pipeline,
+        batch_size=None,
+        collate_fn=_unchanged,
+        num_workers=workers,
+        worker_init_fn=_leave_signals_to_parent,
+        generator=torch.Generator(),
+    ).compose(_raised)
+
+
+def _leave_signals_to_parent(worker: int) -> None:
+    """Terminals and schedulers signal every process, and a worker that died first would keep its run from saving."""
+    if sys.platform != "linux":
+        return
+    signals, parent = {signal.SIGINT, signal.SIGTERM, signal.SIGUSR1}, os.getppid()
+    signal.pthread_sigmask(signal.SIG_BLOCK, signals)
+
+    def obey_parent() -> None:
+        while signal.sigwaitinfo(signals).si_pid != parent:
+            pass
+        os._exit(0)
+
+    threading.Thread(target=obey_parent, daemon=True).start()
+
+
+def _unchanged(batch: Any) -> Any:
+    """Small numpy arrays cross from a worker faster than tensors, each of which needs a shared-memory file."""
+    return batch
+
+
+def _raised(items: Iterator[Any]) -> Iterator[Any]:
+    return map(_raise_errors, items)

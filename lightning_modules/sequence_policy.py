@@ -1,0 +1,65 @@
+"""SPLT's baselines on its own backbone: behaviour cloning, and the Decision Transformer."""
+
+from torch import Tensor
+
+from foreroad.errors import InputError, unknown
+from foreroad.features.steps import Steps, StepView
+from foreroad.networks.scales import Scales
+from foreroad.networks.sequence import SequenceSettings
+from foreroad.networks.splt import SequencePolicy
+from foreroad.policies.onnx_runtime import Runtime
+from foreroad.policies.sequence import INPUTS, Conditioning, SequenceAgent, SequenceDecision, example_steps
+from foreroad.runs.episode_method import EpisodeMethod
+from foreroad.runs.method import Graph, OptimizerSettings
+from foreroad.scene.episode import Spaces
+
+
+class SequencePolicyModule(EpisodeMethod):
+    policies = planned = ("sequence",)
+    architecture = ("spaces", "view", "network", "conditioned")
+
+    def __init__(
+        self,
+        spaces: Spaces,
+        view: StepView = StepView(steps=9),
+        network: SequenceSettings = SequenceSettings(),
+        conditioned: bool = False,
+        planner: Conditioning = Conditioning(),
+        optimizer: OptimizerSettings = OptimizerSettings(),
+        runtime: Runtime = "onnx",
+    ) -> None:
+        """`conditioned` on the return to go, it is a Decision Transformer."""
+        super().__init__(
+            optimizer, spaces, view, network=network, conditioned=conditioned, planner=planner, runtime=runtime
+        )
+        self.planner, self.runtime = planner, runtime
+        self.network = SequencePolicy(spaces, view.steps, network, conditioned)
+        self._check(planner)
+
+    @property
+    def scales(self) -> Scales:
+        return self.network.scales
+
+    def _check(self, planner: Conditioning) -> None:
+        if planner.context > self.view.steps:
+            raise InputError(f"planner.context is {planner.context}, and view.steps only {self.view.steps}")
+        if planner.target_return is not None and not self.network.conditioned:
+            raise InputError("planner.target_return needs a model that is conditioned")
+
+    def losses(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
+        return {"loss": self.network(batch)}
+
+    def policy(self, name: str | None = None, planner: Conditioning | None = None) -> SequenceAgent:
+        if name not in (None, *self.policies):
+            raise unknown("policy", name, self.policies)
+        self._check(planner := planner or self.planner)
+        target = float(self.scales.best_return) if planner.target_return is None else planner.target_return
+        architecture = self.view, self.arguments["network"], self.network.conditioned
+        return SequenceAgent(
+            SequenceDecision(self.network), self.spaces, planner.context, self.runtime, architecture, target
+        )
+
+    def graph(self) -> Graph:
+        decision = SequenceDecision(self.network)
+        example = example_steps(decision.inputs, self.spaces, self.planner.context, 2)
+        return self._graph(decision, example, INPUTS, {"action": "[batch, action]"})

@@ -1,0 +1,44 @@
+"""A picture of the futures that each of SPLT's world latents imagines."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from foreroad.evaluation.playing import play
+from foreroad.simulation.tasks.task import Task
+
+MOST_PANELS, COLUMNS = 12, 4
+
+
+def draw_world_latents(agent: Any, task: Task, seed: int, path: Path) -> None:
+    """One episode, with a fan of futures at every few steps, under the policy latent of the best worst case."""
+    from matplotlib.figure import Figure
+
+    decisions: list[Any] = []
+    agent.watcher = lambda outputs: decisions.append([one[0].cpu().numpy() for one in outputs])
+    with task.make() as env:
+        played = play(agent, task, env, seed)
+    agent.watcher = None
+    seen = played.episode.observations
+    names = task.observations or [f"observation {index}" for index in range(seen.shape[1])]
+    count, horizon = min(len(names), MOST_PANELS), decisions[0][2].shape[2]
+    columns = 2 if count <= 4 else COLUMNS
+    figure = Figure((4.5 * columns, 1 + 2.8 * -(-count // columns)), layout="constrained")
+    for index in range(count):
+        axes = figure.add_subplot(-(-count // columns), columns, index + 1, title=names[index], xlabel="step")
+        axes.plot(seen[:, index], color="black", linewidth=1.0, label="what happened")
+        for step in range(0, len(decisions), max(horizon, len(decisions) // 16)):
+            _, returns, futures = decisions[step]
+            for world, future in enumerate(futures[returns.min(1).argmax()]):
+                label = f"world latent {world}" if step == 0 else None
+                axes.plot(
+                    step + np.arange(horizon + 1),
+                    [seen[step, index], *future[:, index]],
+                    color=f"C{world}",
+                    label=label,
+                )
+    more = f"; the first {count} of {len(names)} observations" * (count < len(names))
+    figure.suptitle(f"{task.name}, episode {seed} ({played.scenario}){more}")
+    figure.legend(*axes.get_legend_handles_labels(), loc="outside lower center", ncols=5)
+    figure.savefig(path, dpi=90, format="png")

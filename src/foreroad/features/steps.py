@@ -1,0 +1,85 @@
+"""Windows of consecutive steps, cut from episodes, and the statistics that standardise them."""
+
+from collections.abc import Iterable
+from dataclasses import dataclass
+from typing import Generic, NamedTuple
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+from scipy.signal import lfilter
+
+from foreroad.errors import InputError, require_positive
+from foreroad.features.entities import Array
+from foreroad.scene.episode import Episode
+
+FIGURES = ("reward", "value", "to_go", "terminal", "valid")  # the last columns of an episode's table
+
+
+@dataclass(frozen=True)
+class StepView:
+    steps: int = 1  # actions in a window
+    discount: float = 0.99
+
+    def __post_init__(self) -> None:
+        require_positive(self, "steps", "discount")
+        if self.discount > 1:
+            raise InputError(f"discount must be at most 1, not {self.discount}")
+
+
+class Steps(NamedTuple, Generic[Array]):
+    """A batch. Past an episode's end, its last observation repeats and all else is zero."""
+
+    observations: Array  # [window, step + 1, observation]
+    actions: Array  # [window, step, action]
+    rewards: Array  # [window, step], as are the next four
+    values: Array  # the discounted return from the next step on, within the episode
+    to_go: Array  # the plain sum of rewards from this step on
+    terminal: Array
+    valid: Array
+    place: Array  # [window, 2] integers: the number of the episode, and the first step
+
+
+def table_of(episode: Episode, discount: float) -> Float[ndarray, "step+1 column"]:
+    """A row for each observation: itself, the action taken there, and FIGURES."""
+    backwards, width = episode.rewards[::-1].astype(float), episode.observations.shape[1]
+    table = np.zeros((episode.steps + 1, width + episode.actions.shape[1] + len(FIGURES)), np.float32)
+    table[:, :width], table[:-1, width:-5], table[:-1, -5] = episode.observations, episode.actions, episode.rewards
+    table[:-2, -4], table[:-1, -3] = lfilter([1.0], [1.0, -discount], backwards)[-2::-1], backwards.cumsum()[::-1]
+    table[-2, -2], table[:-1, -1] = episode.terminated, 1.0
+    return table
+
+
+def cut(
+    table: Float[ndarray, "row column"], starts: Int[ndarray, " window"], steps: int
+) -> Float[ndarray, "window step+1 column"]:
+    return table[np.minimum(starts[:, None] + np.arange(steps + 1), len(table) - 1)]
+
+
+def as_steps(
+    rows: Float[ndarray, "window step+1 column"], observations: int, place: Int[ndarray, "window 2"]
+) -> Steps[ndarray]:
+    parts = rows[..., :observations], rows[:, :-1, observations:-5], *np.moveaxis(rows[:, :-1, -5:], -1, 0)
+    return Steps(*map(np.ascontiguousarray, parts), place)  # type: ignore[call-arg]
+
+
+def statistics(
+    tables: Iterable[Float[ndarray, "row column"]], observations: int
+) -> dict[str, Float[ndarray, "2 entry"]]:
+    """The mean and standard deviation of each quantity over all steps. One that never varies has a deviation of 1."""
+    sums: dict[str, ndarray] = {}
+    count = 0
+    for table in tables:
+        rows = table[:-1].astype(float)
+        quantities = {
+            "observation": rows[:, :observations],
+            "change": table[1:, :observations] - rows[:, :observations],
+            "action": rows[:, observations:-5],
+            **{name: rows[:, column, None] for column, name in enumerate(FIGURES[:3], -5)},
+        }
+        count += len(rows)
+        for name, values in quantities.items():
+            sums[name] = sums.get(name, 0.0) + np.stack([values.sum(0), np.square(values).sum(0)])
+    moments = {name: total / count for name, total in sums.items()}
+    spreads = {name: np.sqrt(np.maximum(square - mean**2, 0.0)) for name, (mean, square) in moments.items()}
+    return {name: np.stack([moments[name][0], np.where(sd > 1e-6, sd, 1.0)]) for name, sd in spreads.items()}

@@ -1,0 +1,78 @@
+"""Data sets of state-action episodes, in the same tars as scenes."""
+
+import json
+from collections.abc import Callable, Iterable, Iterator
+from dataclasses import asdict
+from pathlib import Path
+from typing import Any
+
+from jaxtyping import Int
+from numpy import ndarray
+from safetensors.numpy import load, save
+
+from foreroad.errors import InputError
+from foreroad.logs.shard_writing import SHARD_BYTES, Sample, write_samples
+from foreroad.logs.shards import MANIFEST, Shards, ShardSet, read_manifest
+from foreroad.scene.episode import Episode, Spaces
+
+ARRAYS, PLAIN = ("observations", "actions", "rewards"), ("id", "terminated", "truncated", "tags")
+
+
+class EpisodeShards(ShardSet[Episode]):
+    """A finished data set of episodes, in a folder or at a URL."""
+
+    content = "episodes"
+
+    def __init__(self, folder: str | Path) -> None:
+        super().__init__(folder)
+        self.lengths: Int[ndarray, " episode"] = self._arrays["steps"]
+        try:
+            spaces = self.manifest["spaces"]
+            self.spaces = Spaces(**spaces | {name: tuple(spaces[name]) for name in ("low", "high")})
+        except (KeyError, TypeError) as error:
+            raise InputError(f"{self.folder / MANIFEST}: is damaged ({type(error).__name__}: {error})") from None
+
+    def _decode(self, sample: dict[str, Any]) -> Episode:
+        return Episode(**json.loads(sample["episode.json"]), **load(sample["episode.safetensors"]))  # type: ignore[arg-type]
+
+
+def open_shards(folder: str | Path) -> Shards | EpisodeShards:
+    return (EpisodeShards if read_manifest(folder).get("content") == "episodes" else Shards)(folder)
+
+
+def write_episodes(
+    episodes: Iterable[Episode],
+    spaces: Spaces,
+    folder: str | Path,
+    shard_bytes: int = SHARD_BYTES,
+    notes: Callable[[], dict[str, Any]] = dict,
+) -> EpisodeShards:
+    """Write episodes to a new folder. `notes` is called at the end, for entries to add to the manifest."""
+    write_episode_files(episodes, spaces, Path(folder), notes, shard_bytes)
+    return EpisodeShards(folder)
+
+
+def write_episode_files(
+    episodes: Iterable[Episode],
+    spaces: Spaces,
+    folder: Path,
+    notes: Callable[[], dict[str, Any]],
+    shard_bytes: int = SHARD_BYTES,
+) -> None:
+    returns = []
+
+    def samples() -> Iterator[Sample]:
+        for episode in episodes:
+            episode.check(spaces)
+            returns.append(float(episode.rewards.sum(dtype=float)))
+            members = {
+                "episode.json": json.dumps({name: getattr(episode, name) for name in PLAIN}).encode(),
+                "episode.safetensors": save({name: getattr(episode, name) for name in ARRAYS}),
+            }
+            yield Sample(episode.id, members, 0, episode.steps)
+
+    def described() -> dict[str, Any]:
+        figures = {"mean_return": sum(returns) / len(returns), "best_return": max(returns)}
+        return {"spaces": asdict(spaces), **figures, **notes()}
+
+    write_samples(samples(), folder, shard_bytes, described, EpisodeShards.content)

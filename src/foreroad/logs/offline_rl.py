@@ -1,0 +1,191 @@
+"""Minari data sets and D4RL-style HDF5 files, as episodes."""
+
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
+from dataclasses import replace
+from importlib import import_module
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy import ndarray
+
+from foreroad.console import Progress, warn
+from foreroad.errors import InputError, naming
+from foreroad.files import new_folder
+from foreroad.logs.episode_shards import EpisodeShards, write_episode_files
+from foreroad.scene.episode import Episode, Spaces
+
+REQUIRED = ("observations", "actions", "rewards", "terminals")
+ROWS = 100_000  # that are read at once
+
+
+class Source(NamedTuple):
+    path: Path
+    spaces: Spaces
+    episodes: int
+    read: Callable[[Sequence[int]], Iterator[Episode]]
+    warnings: Sequence[str] = ()
+
+
+def _minari_data(path: Path) -> Path | None:
+    """The `data` folder of a Minari data set, given the set, that folder, or the file in it."""
+    folders = (path.parent,) if path.name == "main_data.hdf5" else (path / "data", path)
+    return next((one for one in folders if (one / "metadata.json").is_file()), None)
+
+
+def holds_episodes(path: Path) -> bool:
+    if (data := _minari_data(path)) is not None:
+        return b"minari_version" in (data / "metadata.json").read_bytes()
+    return path.suffix.lower() in (".hdf5", ".h5")
+
+
+@contextmanager
+def _reading(path: Path, package: str) -> Iterator[Any]:
+    with naming(path):
+        try:
+            yield import_module(package)
+        except ImportError as error:
+            raise InputError(f"needs Foreroad's extra `offline` ({error})") from None
+        except InputError:
+            raise
+        except (KeyError, ValueError, TypeError, AssertionError, RuntimeError) as error:
+            raise InputError(f"is damaged, or not laid out as expected ({type(error).__name__}: {error})") from None
+
+
+def _minari(path: Path, data: Path) -> Source:
+    with _reading(path, "minari") as minari:
+        dataset = minari.MinariDataset(data)
+        spaces = Spaces.of(dataset.observation_space, dataset.action_space)
+
+    def read(numbers: Sequence[int]) -> Iterator[Episode]:
+        with _reading(path, "minari"):
+            for one in dataset.iterate_episodes(numbers):
+                name, actions = f"{dataset.id}-{one.id}", one.actions
+                if (one.terminations[:-1] | one.truncations[:-1]).any():
+                    raise InputError(f"episode {name}: goes on after it has ended")
+                if spaces.discrete:
+                    actions = _one_hot(actions - dataset.action_space.start, spaces.actions, name)
+                yield Episode(
+                    id=name,
+                    observations=one.observations,
+                    actions=actions,
+                    rewards=one.rewards,
+                    terminated=bool(one.terminations[-1:].any()),
+                    truncated=bool(one.truncations[-1:].any()),
+                )
+
+    return Source(path, spaces, len(dataset), read)
+
+
+def _one_hot(choices: ndarray, count: int, name: str) -> ndarray:
+    if ((choices < 0) | (choices >= count)).any():
+        raise InputError(f"episode {name}: has an action outside its {count} choices")
+    return np.eye(count)[choices]
+
+
+def _d4rl_spaces(file: Any) -> Spaces:
+    """The file does not say, so actions lie in -1 to 1, or else in their own range."""
+    observations, actions = file["observations"], file["actions"]
+    if observations.ndim != 2 or actions.ndim > 2:
+        raise InputError(f"observations of shape {observations.shape} and actions of {actions.shape} are no vectors")
+    if actions.dtype.kind in "iu" and actions.size == len(actions):
+        count = max(2, int(actions[:].max()) + 1)
+        return Spaces(observations.shape[1], (0.0,) * count, (1.0,) * count, discrete=True)
+    low, high = (np.full(actions.size // len(actions), bound) for bound in (-1.0, 1.0))
+    for start in range(0, len(actions), ROWS):
+        rows = np.nan_to_num(actions[start : start + ROWS], posinf=0, neginf=0).reshape(-1, len(low))  # refused later
+        low, high = np.minimum(low, rows.min(0)), np.maximum(high, rows.max(0))
+    return Spaces(observations.shape[1], tuple(low.tolist()), tuple(high.tolist()))
+
+
+def _d4rl(path: Path) -> Source:
+    with _reading(path, "h5py") as h5py, h5py.File(path) as file:
+        if missing := [name for name in REQUIRED if name not in file]:
+            raise InputError(f"lacks {', '.join(missing)}; it has {', '.join(list(file)[:12]) or 'nothing'}")
+        lengths = {name: len(file[name]) for name in (*REQUIRED, "timeouts", "next_observations") if name in file}
+        if len(set(lengths.values())) > 1 or not lengths["rewards"]:
+            raise InputError(f"its arrays must have one row for each step, and have {lengths}")
+        spaces, has_next = _d4rl_spaces(file), "next_observations" in file
+        terminals = file["terminals"][:].reshape(-1).astype(bool)
+        timeouts = file["timeouts"][:].reshape(-1).astype(bool) if "timeouts" in file else np.zeros_like(terminals)
+    ends = np.union1d(np.flatnonzero(terminals | timeouts) + 1, [len(terminals)]).tolist()
+    # Without the state that it led to, a last step that does not terminate teaches nothing.
+    spans = [
+        (start, end, int(not has_next and not terminals[end - 1])) for start, end in zip([0, *ends], ends, strict=False)
+    ]
+    warnings = [f"{path.name}: has no timeouts, so episodes end only where they terminate"] * (
+        "timeouts" not in lengths
+    )
+    if not has_next:
+        warnings.append(
+            f"{path.name}: has no next_observations, so {sum(span[2] for span in spans)} episodes lose their last "
+            "step, and those that terminate repeat their last observation"
+        )
+    spans = [span for span in spans if span[1] - span[0] > span[2]]
+
+    def read(numbers: Sequence[int]) -> Iterator[Episode]:
+        with _reading(path, "h5py") as h5py, h5py.File(path) as file:
+            for number in numbers:
+                (start, end, lost), name = spans[number], f"{path.stem}-{number}"
+                last = file["next_observations" if has_next else "observations"][end - 1 : end]
+                actions = file["actions"][start : end - lost].reshape(end - lost - start, -1)
+                yield Episode(
+                    id=name,
+                    observations=np.concatenate([file["observations"][start : end - lost], last]),
+                    actions=_one_hot(actions[:, 0], spaces.actions, name) if spaces.discrete else actions,
+                    rewards=file["rewards"][start : end - lost].reshape(-1),
+                    terminated=bool(terminals[end - 1]),
+                    truncated=bool(timeouts[end - 1]),
+                )
+
+    return Source(path, spaces, len(spans), read, warnings)
+
+
+def _source(path: Path) -> Source:
+    return _minari(path, data) if (data := _minari_data(path)) else _d4rl(path)
+
+
+def describe_episodes(path: Path) -> dict[str, Any]:
+    source = _source(path)
+    steps = sum(episode.steps for episode in source.read(range(source.episodes)))
+    figures = {"episodes": source.episodes, "steps": steps, "spaces": str(source.spaces)}
+    return {"type": "episodes", **figures, "warnings": list(source.warnings)}
+
+
+def convert_episodes(paths: Sequence[Path], out: Path, val_fraction: float | None) -> dict[str, EpisodeShards]:
+    """The data set under the key "", or with `val_fraction` under "train" and "val", split by episode."""
+    for path in paths:
+        if not holds_episodes(path):
+            raise InputError(f"{path}: holds no episodes, and one data set cannot have both episodes and scenes")
+    sources = list(map(_source, paths))
+    for source in sources:
+        if not source.spaces.fits(sources[0].spaces):
+            raise InputError(f"{source.path}: has {source.spaces}, and {sources[0].path} has {sources[0].spaces}")
+    low, high = np.min([one.spaces.low for one in sources], 0), np.max([one.spaces.high for one in sources], 0)
+    spaces = replace(sources[0].spaces, low=tuple(low.tolist()), high=tuple(high.tolist()))
+    warnings = [warning for source in sources for warning in source.warnings]
+    for warning in warnings:
+        warn(warning)
+    total = sum(source.episodes for source in sources)
+    is_val = np.random.default_rng(0).permutation(total) < max(1, round(total * (val_fraction or 0)))
+
+    def write(folder: Path, wanted: ndarray) -> None:
+        def episodes() -> Iterator[Episode]:
+            with Progress("convert", int(wanted.sum())) as progress:
+                for source, own in zip(
+                    sources, np.split(wanted, np.cumsum([one.episodes for one in sources])), strict=False
+                ):
+                    for episode in source.read(np.flatnonzero(own).tolist()):
+                        yield episode
+                        progress.advance()
+
+        write_episode_files(episodes(), spaces, folder, notes=lambda: {"warnings": warnings, "skipped": []})
+
+    if val_fraction is None:
+        write(out, np.ones(total, bool))
+        return {"": EpisodeShards(out)}
+    with new_folder(out, ("train", "val")):
+        for split, wanted in (("train", ~is_val), ("val", is_val)):
+            write(out / split, wanted)
+    return {split: EpisodeShards(out / split) for split in ("train", "val")}

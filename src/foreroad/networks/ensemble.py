@@ -1,0 +1,99 @@
+"""Ensembles of networks as batched matrix products, and the probabilistic one that MB2PO imagines with."""
+
+from collections.abc import Sequence
+from itertools import pairwise
+from typing import NamedTuple
+
+import torch
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from foreroad.features.steps import Steps
+from foreroad.networks.scales import Scales
+from foreroad.scene.episode import Spaces
+
+LOG_SD = (-7.0, 1.0)  # soft bounds, in standard deviations of the data
+
+
+class Ensemble(nn.Module):
+    """`members` perceptrons with the given sizes, from inputs to outputs."""
+
+    def __init__(self, members: int, sizes: Sequence[int], activation: nn.Module) -> None:
+        super().__init__()
+        self.members, self.activation = members, activation
+        shapes = list(pairwise(sizes))
+        self.weights = nn.ParameterList((2 * torch.rand(members, *shape) - 1) / shape[0] ** 0.5 for shape in shapes)
+        self.biases = nn.ParameterList(torch.zeros(members, 1, outputs) for _, outputs in shapes)
+
+    def forward(self, inputs: Float[Tensor, "row input"]) -> Float[Tensor, "member row output"]:
+        rows = inputs.expand(self.members, -1, -1)
+        for depth, (weight, bias) in enumerate(zip(self.weights, self.biases, strict=True)):
+            rows = torch.baddbmm(bias, self.activation(rows) if depth else rows, weight)
+        return rows.float()
+
+
+class Prediction(NamedTuple):
+    """Diagonal Gaussians over the change of the observation and then the reward, standardised."""
+
+    mean: Float[Tensor, "member row observation+1"]
+    log_sd: Float[Tensor, "member row observation+1"]
+    terminal_logit: Float[Tensor, "member row"]
+
+
+class Transitions(NamedTuple):
+    observation: Float[Tensor, "row observation"]
+    action: Float[Tensor, "row action"]
+    reward: Float[Tensor, " row"]
+    following: Float[Tensor, "row observation"]
+    terminal: Float[Tensor, " row"]
+
+    @staticmethod
+    def first_of(batch: Steps[Tensor]) -> "Transitions":
+        return Transitions(
+            batch.observations[:, 0],
+            batch.actions[:, 0],
+            batch.rewards[:, 0],
+            batch.observations[:, 1],
+            batch.terminal[:, 0],
+        )
+
+
+class Dynamics(nn.Module):
+    def __init__(self, spaces: Spaces, members: int, hidden: Sequence[int]) -> None:
+        super().__init__()
+        sizes = (spaces.observations + spaces.actions, *hidden, 2 * (spaces.observations + 1) + 1)
+        self.ensemble = Ensemble(members, sizes, nn.SiLU())
+
+    def forward(
+        self, scales: Scales, observation: Float[Tensor, "row observation"], action: Float[Tensor, "row action"]
+    ) -> Prediction:
+        outputs = self.ensemble(torch.cat([scales.observation(observation), scales.action(action)], dim=-1))
+        mean, raw = outputs[..., :-1].chunk(2, dim=-1)
+        capped = LOG_SD[1] - nn.functional.softplus(LOG_SD[1] - raw)
+        return Prediction(mean, LOG_SD[0] + nn.functional.softplus(capped - LOG_SD[0]), outputs[..., -1])
+
+    def losses(self, scales: Scales, seen: Transitions) -> dict[str, Tensor]:
+        mean, log_sd, logit = self(scales, seen.observation, seen.action)
+        error = mean - torch.cat(
+            [scales.change(seen.following - seen.observation), scales.reward(seen.reward[:, None])], dim=-1
+        )
+        nll = ((error * (-log_sd).exp()).square() / 2 + log_sd).mean()
+        ending = nn.functional.binary_cross_entropy_with_logits(logit, seen.terminal.expand_as(logit))
+        return {"loss": nll + ending, "model_nll": nll, "model_error": error.square().mean(), "model_ending": ending}
+
+    def step(
+        self,
+        scales: Scales,
+        observation: Float[Tensor, "row observation"],
+        action: Float[Tensor, "row action"],
+        penalty: float,
+    ) -> Transitions:
+        """A draw from a random member for each row. Its reward loses `penalty` times the largest member's spread."""
+        mean, log_sd, logit = self(scales, observation, action)
+        rows = torch.arange(len(action), device=action.device)
+        member = torch.randint_like(rows, self.ensemble.members)
+        drawn = mean[member, rows] + log_sd[member, rows].exp() * torch.randn_like(mean[0])
+        spread = (log_sd.exp() * torch.cat([scales.change.moments[1], scales.reward.moments[1]])).norm(dim=-1).amax(0)
+        reward = scales.reward.undo(drawn[:, -1]) - penalty * spread
+        terminal = (torch.rand_like(reward) < logit[member, rows].sigmoid()).float()
+        return Transitions(observation, action, reward, observation + scales.change.undo(drawn[:, :-1]), terminal)

@@ -1,0 +1,140 @@
+"""A GPT-style Transformer over interleaved states and actions, which can go on from cached keys and values."""
+
+import math
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
+
+import torch
+from einops import rearrange
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from foreroad.errors import InputError, require_positive
+from foreroad.networks.attention import Activation, mlp
+
+MASKED = -1e4  # finite, so no row can become NaN
+Memory = tuple[Float[Tensor, "row head part token"], Float[Tensor, "row head token part"]]  # keys and values
+
+
+@dataclass(frozen=True)
+class SequenceSettings:
+    width: int = 128
+    heads: int = 8
+    layers: int = 4
+    expansion: int = 4
+    activation: Activation = "gelu"
+    dropout: float = 0.1
+
+    def __post_init__(self) -> None:
+        require_positive(self, "width", "heads", "layers", "expansion")
+        if self.width % self.heads:
+            raise InputError(f"width ({self.width}) must be a multiple of heads ({self.heads})")
+        if not 0 <= self.dropout < 1:
+            raise InputError(f"dropout must be from 0 to below 1, not {self.dropout}")
+
+
+class SequenceBlock(nn.Module):
+    """Tokens of all rows share the first axis, on which a runtime adds a layer's bias inside its matrix product."""
+
+    def __init__(self, settings: SequenceSettings) -> None:
+        super().__init__()
+        width, self.heads = settings.width, settings.heads
+        self.norm, self.query, self.key_value = (
+            nn.LayerNorm(width),
+            nn.Linear(width, width),
+            nn.Linear(width, 2 * width),
+        )
+        self.out = nn.Linear(width, width)
+        self.feed_forward = nn.Sequential(
+            nn.LayerNorm(width), mlp(width, settings.expansion * width, width, settings.activation)
+        )
+        self.dropout = nn.Dropout(settings.dropout) if settings.dropout else nn.Identity()
+
+    def forward(
+        self,
+        tokens: Float[Tensor, "row*new width"],
+        new: int,
+        bias: Float[Tensor, "row 1 query token"],
+        past: Memory | None = None,
+        only_last: bool = False,
+    ) -> tuple[Float[Tensor, "row*query width"], Memory]:
+        normed, width = self.norm(tokens), tokens.shape[-1]
+        keys, values = self.key_value(normed).view(-1, new, 2 * self.heads, width // self.heads).chunk(2, dim=2)
+        keys, values = keys.permute(0, 2, 3, 1), values.transpose(1, 2)
+        if past is not None:
+            keys, values = torch.cat([past[0], keys], dim=3), torch.cat([past[1], values], dim=2)
+        if only_last:
+            tokens, normed, bias, new = tokens[new - 1 :: new], normed[new - 1 :: new], bias[:, :, -1:], 1
+        queries = self.query(normed).view(-1, new, self.heads, width // self.heads).transpose(1, 2)
+        mixed = (queries @ keys / math.sqrt(width // self.heads) + bias).softmax(-1) @ values
+        mixed = mixed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(-1, width)
+        tokens = tokens + self.dropout(self.out(mixed))
+        return tokens + self.dropout(self.feed_forward(tokens)), (keys, values)
+
+
+class SequenceModel(nn.Module):
+    """Each step has a token for each of `kinds`, which are their sizes."""
+
+    def __init__(self, kinds: Sequence[int], tokens: int, settings: SequenceSettings) -> None:
+        super().__init__()
+        self.embed = nn.ModuleList(nn.Linear(size, settings.width) for size in kinds)
+        self.positions = nn.Parameter(0.02 * torch.randn(tokens, settings.width))
+        self.blocks = nn.ModuleList(SequenceBlock(settings) for _ in range(settings.layers))
+        self.norm = nn.LayerNorm(settings.width)
+
+    def tokens(self, *series: Float[Tensor, "row step size"]) -> Float[Tensor, "row token width"]:
+        """A series for each kind, interleaved. Later kinds may lack the last step."""
+        steps, count = series[0].shape[1], sum(one.shape[1] for one in series)
+        parts = [
+            nn.functional.pad(embed(one), (0, 0, 0, steps - one.shape[1]))
+            for embed, one in zip(self.embed, series, strict=True)
+        ]
+        return torch.stack(parts, dim=2).flatten(1, 2)[:, :count]
+
+    def forward(
+        self, tokens: Float[Tensor, "row token width"], bias: Float[Tensor, "row 1 token token"] | None = None
+    ) -> Float[Tensor, "row token width"]:
+        """Causal, unless a `bias` is given."""
+        count = tokens.shape[1]
+        bias = _causal(count, count, tokens.device) if bias is None else bias
+        rows = (tokens + self.positions[:count]).flatten(0, 1)
+        for block in self.blocks:
+            rows, _ = block(rows, count, bias)
+        return rearrange(self.norm(rows), "(row token) width -> row token width", token=count)
+
+
+def _causal(new: int, total: int, device: torch.device) -> Float[Tensor, "1 1 new total"]:
+    places = torch.arange(total, device=device)
+    return torch.where(places <= places[total - new :, None], 0.0, MASKED)[None, None]
+
+
+class Reading:
+    """A causal model partway through its rows. Each token is computed once."""
+
+    def __init__(
+        self, model: SequenceModel, padding: Int[Tensor, " row"], added: Float[Tensor, "row width"] | None = None
+    ) -> None:
+        """Each row's first `padding` tokens are ignored, and `added` is added to all of them."""
+        self._model, self._padding, self._added, self._count = model, padding[:, None], added, 0
+        self._memory: list[Memory | None] = [None] * len(model.blocks)
+
+    def read(self, tokens: Float[Tensor, "row new width"]) -> Float[Tensor, "row width"]:
+        """Gives the output at the last of them."""
+        model, new = self._model, tokens.shape[1]
+        self._count += new
+        places = torch.arange(self._count, device=tokens.device) - self._padding
+        bias = _causal(new, self._count, tokens.device) + torch.where(places < 0, MASKED, 0.0)[:, None, None]
+        rows = tokens + nn.functional.embedding(places[:, -new:].clamp(min=0), model.positions)
+        rows = (rows if self._added is None else rows + self._added[:, None]).flatten(0, 1)
+        for depth, block in enumerate(model.blocks):
+            rows, self._memory[depth] = block(rows, new, bias, self._memory[depth], depth == len(model.blocks) - 1)
+        return model.norm(rows)
+
+    def read_step(self, *entries: tuple[int, Float[Tensor, "row size"]]) -> Float[Tensor, "row width"]:
+        """Single tokens, each after its kind."""
+        return self.read(torch.stack([self._model.embed[kind](rows) for kind, rows in entries], dim=1))
+
+    def branch(self, copy: Callable[[Tensor], Tensor]) -> None:
+        """Go on with copies of the rows, as `copy` lays them out along the first axis."""
+        self._padding, self._added = copy(self._padding), None if self._added is None else copy(self._added)
+        self._memory = [memory and (copy(memory[0]), copy(memory[1])) for memory in self._memory]

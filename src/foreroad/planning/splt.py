@@ -1,0 +1,59 @@
+"""SPLT's search: every policy latent against every world latent (Villaflor thesis, 3.4.7)."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from einops import reduce
+from jaxtyping import Float, Int
+from torch import Tensor
+
+from foreroad.errors import require_positive
+
+Observations = Float[Tensor, "scene policy world observation"]
+Actions = Float[Tensor, "scene policy world action"]
+Figures = Float[Tensor, "scene policy world"]
+# Both remember what they have been given.
+Act = Callable[[Actions, Observations], Actions]  # from the last action and what came of it
+Respond = Callable[[Observations, Actions], tuple[Observations, Figures, Figures]]  # the reward, and the value beyond
+
+
+@dataclass(frozen=True)
+class SearchSettings:
+    context: int = 5  # observations seen, the present one included
+    horizon: int = 5  # steps imagined
+    worlds: Literal["min", "mean", "max"] = "min"  # how a policy's returns over the world latents are joined
+
+    def __post_init__(self) -> None:
+        require_positive(self, "context", "horizon")
+
+
+class Search(NamedTuple):
+    action: Float[Tensor, "scene action"]
+    returns: Figures
+    futures: Float[Tensor, "scene policy world step observation"]
+
+
+def search(
+    observation: Observations,
+    first: Actions,
+    act: Act,
+    respond: Respond,
+    steps_left: Int[Tensor, " scene"],
+    settings: SearchSettings,
+    discount: float,
+) -> Search:
+    """Steps beyond the episode's limit earn nothing."""
+    action, futures, left = first, [], steps_left[:, None, None]
+    returns = torch.zeros_like(first[..., 0])
+    for step in range(settings.horizon):
+        if step:
+            action = act(action, observation)
+        observation, reward, value = respond(observation, action)
+        futures.append(observation)
+        returns = returns + discount**step * reward * (left > step)
+    returns = returns + discount**settings.horizon * value * (left > settings.horizon)
+    joined = reduce(returns, "scene policy world -> scene policy", settings.worlds)
+    best = joined.argmax(-1)[:, None, None].expand(-1, 1, first.shape[-1])
+    return Search(first[:, :, 0].gather(1, best)[:, 0], returns, torch.stack(futures, dim=3))

@@ -1,0 +1,100 @@
+"""What state-vector tasks have in place of scenes: an episode of arrays, its spaces, and who acts in it."""
+
+from dataclasses import dataclass, field
+from typing import Any, Protocol
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.errors import InputError, naming, require_positive
+
+
+@dataclass(frozen=True)
+class Spaces:
+    """A discrete action is a one-hot vector, and an agent's largest entry is its choice."""
+
+    observations: int
+    low: tuple[float, ...]  # of each entry of an action
+    high: tuple[float, ...]
+    discrete: bool = False
+
+    def __post_init__(self) -> None:
+        require_positive(self, "observations")
+        if len(self.low) != len(self.high) or not self.low or not np.all(np.less(self.low, self.high)):
+            raise InputError(f"low {list(self.low)} must be below high {list(self.high)} in every entry")
+        if not np.isfinite([self.low, self.high]).all():
+            raise InputError("actions must have finite bounds")
+
+    @staticmethod
+    def of(observation: Any, action: Any) -> "Spaces":
+        """From Gymnasium's."""
+        from gymnasium.spaces import Box, Discrete
+
+        if not isinstance(observation, Box) or len(observation.shape) != 1:
+            raise InputError(f"its observations are {str(observation)[:80]}, and must be one vector")
+        if isinstance(action, Discrete):
+            return Spaces(observation.shape[0], (0.0,) * int(action.n), (1.0,) * int(action.n), discrete=True)
+        if not isinstance(action, Box) or len(action.shape) != 1:
+            raise InputError(f"its actions are {str(action)[:80]}, and must be one vector or one choice")
+        return Spaces(observation.shape[0], tuple(action.low.tolist()), tuple(action.high.tolist()))
+
+    def fits(self, other: "Spaces") -> bool:
+        """Bounds may differ, since those of converted data are only its range."""
+        return (self.observations, self.actions, self.discrete) == (other.observations, other.actions, other.discrete)
+
+    @property
+    def actions(self) -> int:
+        return len(self.low)
+
+    def __str__(self) -> str:
+        kind = "choices" if self.discrete else f"actions from {list(self.low)} to {list(self.high)}"
+        return f"{self.observations} observations and {self.actions} {kind}"
+
+
+@dataclass(frozen=True, eq=False, kw_only=True)
+class Episode:
+    """One that neither terminated nor was truncated by its task was cut off by its recording."""
+
+    id: str
+    observations: Float[ndarray, "step+1 observation"]
+    actions: Float[ndarray, "step action"]
+    rewards: Float[ndarray, " step"]
+    terminated: bool  # nothing follows its last state, so that state's value is zero
+    truncated: bool
+    tags: dict[str, str] = field(default_factory=dict)
+
+    def __post_init__(self) -> None:
+        with naming(f"episode {self.id}"):
+            for name, axes in (("observations", 2), ("actions", 2), ("rewards", 1)):
+                with np.errstate(over="ignore"):
+                    array = np.ascontiguousarray(getattr(self, name), np.float32)
+                object.__setattr__(self, name, array)
+                if array.ndim != axes:
+                    raise InputError(f"its {name} have the shape {array.shape}, and need {axes} axes")
+                if not np.isfinite(array).all():
+                    raise InputError(f"its {name} are not finite at step {np.argwhere(~np.isfinite(array))[0, 0]}")
+            if not len(self.observations) - 1 == len(self.actions) == self.steps > 0:
+                raise InputError(
+                    f"it has {len(self.observations)} observations, {len(self.actions)} actions and {self.steps} "
+                    "rewards, and needs an action and a reward between each two observations"
+                )
+
+    @property
+    def steps(self) -> int:
+        return len(self.rewards)
+
+    def check(self, spaces: Spaces) -> None:
+        found = self.observations.shape[1], self.actions.shape[1]
+        if found != (spaces.observations, spaces.actions):
+            raise InputError(f"episode {self.id}: has {found[0]} observations and {found[1]} actions, not {spaces}")
+
+
+class Agent(Protocol):
+    """Acts in one episode at a time."""
+
+    def reset(self, seed: int, limit: int | None) -> None:
+        """`limit` is the most steps that the episode can have."""
+
+    def act(self, observation: Float[ndarray, " observation"], reward: float) -> Float[ndarray, " action"]:
+        """`reward` is that of the last action, and zero at the start."""

@@ -1,0 +1,97 @@
+"""Any Gymnasium environment with vector observations, behind arrays and seeds."""
+
+import warnings
+from collections.abc import Callable
+from dataclasses import dataclass, field
+from functools import cached_property, partial
+from typing import Any
+
+import gymnasium
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.errors import InputError, naming, unknown
+from foreroad.scene.episode import Agent, Spaces
+from foreroad.simulation.tasks import braking, five_state, lanes
+
+LONGEST = 100_000  # steps, for an environment that has no limit of its own
+
+
+class RandomAgent:
+    def __init__(self, spaces: Spaces) -> None:
+        self._spaces = spaces
+
+    def reset(self, seed: int, limit: int | None) -> None:
+        self._rng = np.random.default_rng([seed, 1])
+
+    def act(self, observation: Float[ndarray, " observation"], reward: float) -> Float[ndarray, " action"]:
+        return self._rng.uniform(self._spaces.low, self._spaces.high)
+
+
+@dataclass(frozen=True)
+class Task:
+    """An environment may put `scenario` in its first info, and `is_success` and `measures` in its last."""
+
+    name: str  # as users give it
+    id: str  # Gymnasium's
+    agents: dict[str, Callable[[], Agent]] = field(default_factory=dict)
+    observations: tuple[str, ...] = ()  # their names, for pictures
+
+    def make(self) -> gymnasium.Env[Any, Any]:
+        try:
+            with warnings.catch_warnings():
+                warnings.simplefilter("ignore", DeprecationWarning)
+                return gymnasium.make(self.id, disable_env_checker=True)
+        except (gymnasium.error.Error, ImportError) as error:
+            hint = "; install Foreroad's extra `mujoco`" * ("mujoco" in str(error).lower())
+            raise InputError(f"{self.name}: {error}{hint}") from None
+
+    @cached_property
+    def spaces(self) -> Spaces:
+        (env := self.make()).close()
+        with naming(self.name):
+            return Spaces.of(env.observation_space, env.action_space)
+
+    def agent(self, name: str) -> Agent:
+        """`data_policy` is `random` where the task has no driver of its own."""
+        random = partial(RandomAgent, self.spaces)
+        known = {"random": random, "data_policy": random} | self.agents
+        if name not in known:
+            raise InputError(f"{self.name}: {unknown('policy', name, known)}")
+        return known[name]()
+
+
+def _ours(name: str, environment: type[Any], limit: int, **agents: Callable[[], Agent]) -> Task:
+    gymnasium.register(
+        f"foreroad/{name}-v0", f"{environment.__module__}:{environment.__name__}", max_episode_steps=limit
+    )
+    return Task(name, f"foreroad/{name}-v0", agents, environment.names)
+
+
+TASKS = {
+    task.name: task
+    for task in (
+        _ours("five_state", five_state.FiveState, 1),
+        _ours(
+            "braking",
+            braking.Braking,
+            braking.STEPS,
+            data_policy=braking.Follower,
+            best_idm=partial(braking.Follower, braking.BEST_HEADWAY),
+        ),
+        _ours("lanes", lanes.Lanes, lanes.STEPS, data_policy=lanes.Autopilot, autopilot=partial(lanes.Autopilot, 1.2)),
+    )
+}
+TASK_AGENTS = ("random", "best_idm")  # those that are no drivers of suites too
+
+
+def find_task(name: str) -> Task | None:
+    """One of ours, or a Gymnasium id, which may name the module that registers it, as `module:Name-v0`."""
+    if name in TASKS:
+        return TASKS[name]
+    module, _, registered = name.rpartition(":")
+    is_id = name in gymnasium.registry or (
+        module.replace(".", "").isidentifier() and "-v" in registered and "//" not in name
+    )
+    return next((task for task in TASKS.values() if task.id == name), Task(name, name)) if is_id else None
