@@ -2,6 +2,7 @@ import pytest
 
 from foreroad.runs.config import SIZES, compose, resolve, shipped
 from foreroad.runs.schema import instantiate
+from foreroad.runs.training import check_run
 
 
 @pytest.mark.parametrize(
@@ -91,3 +92,11 @@ def test_every_forecaster_at_every_size_builds_and_takes_a_step(experiment, size
     data.setup("fit")
     module.losses(data.on_before_batch_transfer(next(iter(data.train_dataloader())), 0))["loss"].backward()
     assert all(parameter.grad.isfinite().all() for parameter in module.parameters())  # DDP refuses unused parameters
+
+
+@pytest.mark.parametrize("size", SIZES)
+@pytest.mark.parametrize("experiment", [name for name in shipped("experiment") if name.startswith(("splt", "mb2po"))])
+def test_every_experiment_on_episodes_builds_at_every_size_and_acts_in_its_task(experiment, size):
+    module = check_run(experiment, {"size": size}).eval()
+    graph = module.graph()
+    assert graph.network(*graph.example.values())[0].shape == (2, module.spaces.actions)

@@ -24,6 +24,21 @@ def test_the_other_tables_run_in_parallel_processes(cli, table):
     assert all(0 <= row["score"] <= 1 for row in rows.values())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "names"),
+    [
+        ("splt", "best_idm bc dt_max dt_expected splt_optimistic splt"),
+        ("splt_lanes", "bc dt_max splt_optimistic splt data_policy autopilot"),
+        ("mb2po", "data bc awac mb2po"),
+    ],
+)
+def test_the_tables_of_tasks_have_their_rows(cli, table, names):
+    rows = cli("reproduce", table, "size=smoke", "workers=2")["rows"]
+    assert list(rows) == names.split()
+    assert all(-200 < row["return"] < 1000 for row in rows.values())
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
