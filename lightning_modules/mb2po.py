@@ -9,6 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
+from foreroad.console import warn
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.awac import Actor, Awac
@@ -79,6 +80,10 @@ class Mb2poModule(EpisodeMethod):
         super().__init__(optimizer, spaces, view, **own)
         self.fine_tuning, self.temperature, self.target_rate = fine_tuning, temperature, target_rate
         require_positive(self, "target_rate", *["temperature"] * (temperature is not None))
+        if target_rate > 1:
+            raise InputError(f"target_rate must be at most 1, not {target_rate}")
+        if view.steps != 1:
+            raise InputError(f"view.steps must be 1, not {view.steps}: it learns from single transitions")
         if fine_tuning is not None and temperature is None:
             raise InputError("fine_tuning needs a temperature: cloning its own rollouts teaches a policy nothing")
         self.standards, self.awac = Scales(spaces), Awac(spaces, network.hidden, network.components)
@@ -92,6 +97,15 @@ class Mb2poModule(EpisodeMethod):
     @property
     def scales(self) -> Scales:
         return self.standards
+
+    def _decays(self, name: str, parameter: Tensor) -> bool:
+        return ".weights." in name
+
+    def on_fit_start(self) -> None:
+        super().on_fit_start()
+        tuning = self.fine_tuning
+        if tuning and self.trainer.max_steps <= tuning.awac_steps + tuning.model_steps and not self.global_rank:
+            warn("trainer.max_steps is within model.fine_tuning's awac_steps and model_steps, so nothing is fine-tuned")
 
     def _tuned_steps(self) -> int:
         """Below zero before fine-tuning begins."""

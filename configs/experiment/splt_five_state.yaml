@@ -18,3 +18,5 @@ sizes:
   smoke:
     generate: {train_episodes: 10}
     trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    trainer: {max_steps: 5000, val_check_interval: 1000}

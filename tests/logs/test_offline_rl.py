@@ -45,7 +45,12 @@ def d4rl(path, **changes):
     """Nine steps: three that terminate, four that time out, and two that the recording cuts off."""
     steps = np.arange(9)
     arrays = {"observations": np.column_stack([steps, -steps]), "actions": steps[:, None] / 10, "rewards": 1.0 * steps}
-    arrays |= {"terminals": steps == 2, "timeouts": steps == 6, "next_observations": arrays["observations"] + 0.5}
+    arrays |= {
+        "terminals": steps == 2,
+        "timeouts": steps == 6,
+        "next_observations": arrays["observations"] + [1.0, -1.0],
+    }
+    arrays["next_observations"][[2, 6, 8], 0] -= 0.5
     with h5py.File(path, "w") as file:
         file.update({name: rows for name, rows in (arrays | changes).items() if rows is not None})
     return path
@@ -61,6 +66,8 @@ def test_a_d4rl_file_is_split_at_terminals_and_timeouts(tmp_path, cli):
         ([3, 4, 5, 6, 6.5], False, True),
         ([7, 8, 8.5], False, False),
     ]
+    cli("convert", d4rl(tmp_path / "c.hdf5", timeouts=None), "--out", "c")
+    assert "first in row 6" in cli.messages and [one[0] for one in described("c")] == [one[0] for one in described("a")]
     cli("convert", d4rl(tmp_path / "b.hdf5", next_observations=None), "--out", "b")
     assert "2 episodes lose their last step" in cli.messages
     assert described("b") == [([0, 1, 2, 2], True, False), ([3, 4, 5, 6], False, True), ([7, 8], False, False)]
@@ -72,6 +79,9 @@ def test_a_d4rl_file_is_split_at_terminals_and_timeouts(tmp_path, cli):
         ({"rewards": np.where(np.arange(9) == 4, np.nan, 0)}, "episode a-1: its rewards are not finite at step 1"),
         ({"rewards": np.zeros(8)}, "one row for each step"),
         ({"rewards": np.zeros((9, 2))}, "episode a-0: it has 4 observations, 3 actions and 6 rewards"),
+        ({"terminals": np.full(9, 0.99)}, "terminals must hold one 0 or 1"),
+        ({"timeouts": np.zeros((9, 2))}, "timeouts must hold one 0 or 1"),
+        ({"next_observations": np.full((9, 2), np.nan)}, "episode a-0: its observations are not finite"),
         ({"terminals": None}, "lacks terminals"),
         ({"observations": np.zeros((9, 4, 4))}, "no vectors"),
     ],

@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
-from dataclasses import replace
 from importlib import import_module
 from pathlib import Path
 from typing import Any, NamedTuple
@@ -99,24 +98,52 @@ def _d4rl_spaces(file: Any) -> Spaces:
     return Spaces(observations.shape[1], tuple(low.tolist()), tuple(high.tolist()))
 
 
+def _flags(file: Any, name: str) -> ndarray:
+    flags = file[name][:]
+    if flags.size != len(flags) or not np.isin(flags, (0, 1)).all():
+        raise InputError(f"{name} must hold one 0 or 1 for each step")
+    return flags.reshape(-1).astype(bool)
+
+
+def _resets(file: Any) -> ndarray:
+    """Where a step's outcome is not the next step's start. One that is not finite ends an episode, which refuses it."""
+    seen, following = file["observations"], file["next_observations"]
+    if following.shape != seen.shape:
+        raise InputError(f"next_observations has the shape {following.shape}, and observations {seen.shape}")
+    resets = np.zeros(len(seen), bool)
+    for start in range(0, len(seen) - 1, ROWS):
+        after = seen[start + 1 : start + 1 + ROWS]
+        resets[start : start + len(after)] = ~np.isclose(following[start : start + len(after)], after, atol=1e-6).all(1)
+    return resets
+
+
 def _d4rl(path: Path) -> Source:
     with _reading(path, "h5py") as h5py, h5py.File(path) as file:
         if missing := [name for name in REQUIRED if name not in file]:
             raise InputError(f"lacks {', '.join(missing)}; it has {', '.join(list(file)[:12]) or 'nothing'}")
-        lengths = {name: len(file[name]) for name in (*REQUIRED, "timeouts", "next_observations") if name in file}
+        arrays = {name: file[name] for name in (*REQUIRED, "timeouts", "next_observations") if name in file}
+        for name, rows in arrays.items():
+            if not isinstance(rows, h5py.Dataset) or rows.dtype.kind not in "biuf" or not rows.ndim:
+                raise InputError(f"{name} must be one array of numbers")
+        lengths = {name: len(rows) for name, rows in arrays.items()}
         if len(set(lengths.values())) > 1 or not lengths["rewards"]:
             raise InputError(f"its arrays must have one row for each step, and have {lengths}")
-        spaces, has_next = _d4rl_spaces(file), "next_observations" in file
-        terminals = file["terminals"][:].reshape(-1).astype(bool)
-        timeouts = file["timeouts"][:].reshape(-1).astype(bool) if "timeouts" in file else np.zeros_like(terminals)
-    ends = np.union1d(np.flatnonzero(terminals | timeouts) + 1, [len(terminals)]).tolist()
+        spaces, has_next, terminals = _d4rl_spaces(file), "next_observations" in file, _flags(file, "terminals")
+        timeouts = _flags(file, "timeouts") if "timeouts" in file else np.zeros_like(terminals)
+        resets = _resets(file) & ~terminals & ~timeouts if has_next else np.zeros_like(terminals)
+    ends = np.union1d(np.flatnonzero(terminals | timeouts | resets) + 1, [len(terminals)]).tolist()
     # Without the state that it led to, a last step that does not terminate teaches nothing.
     spans = [
         (start, end, int(not has_next and not terminals[end - 1])) for start, end in zip([0, *ends], ends, strict=False)
     ]
-    warnings = [f"{path.name}: has no timeouts, so episodes end only where they terminate"] * (
-        "timeouts" not in lengths
-    )
+    warnings = []
+    if resets.any():
+        warnings.append(
+            f"{path.name}: at {resets.sum()} unmarked steps, first in row {resets.argmax()}, next_observations is not "
+            "the next row of observations; episodes are cut there"
+        )
+    if not has_next and "timeouts" not in lengths:
+        warnings.append(f"{path.name}: has no timeouts, so episodes end only where they terminate")
     if not has_next:
         warnings.append(
             f"{path.name}: has no next_observations, so {sum(span[2] for span in spans)} episodes lose their last "
@@ -162,8 +189,7 @@ def convert_episodes(paths: Sequence[Path], out: Path, val_fraction: float | Non
     for source in sources:
         if not source.spaces.fits(sources[0].spaces):
             raise InputError(f"{source.path}: has {source.spaces}, and {sources[0].path} has {sources[0].spaces}")
-    low, high = np.min([one.spaces.low for one in sources], 0), np.max([one.spaces.high for one in sources], 0)
-    spaces = replace(sources[0].spaces, low=tuple(low.tolist()), high=tuple(high.tolist()))
+    spaces = Spaces.covering([source.spaces for source in sources])
     warnings = [warning for source in sources for warning in source.warnings]
     for warning in warnings:
         warn(warning)

@@ -107,7 +107,7 @@ def _spaces(experiment: Experiment, files: bool) -> Spaces:
     sources = experiment.data.get("train")
     with naming("data.train"):
         if sources is not None and (files or _is_written(sources)):
-            return Mixture(sources, EpisodeShards).parts[0].spaces
+            return Spaces.covering([part.spaces for part in Mixture(sources, EpisodeShards).parts])
     task = find_suite(experiment.generate.suite).task if experiment.generate else None
     if task is None:
         raise InputError("generate.suite must be a task of state vectors, such as braking or a Gymnasium id")

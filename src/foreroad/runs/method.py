@@ -128,12 +128,15 @@ class Method(LightningModule, ABC):
     def on_fit_start(self) -> None:
         self._seed = torch.initial_seed()
 
+    def _decays(self, name: str, parameter: Tensor) -> bool:
+        return parameter.ndim == 2
+
     def configure_optimizers(self) -> Any:
         settings = self.optimizer_settings
-        learned = [parameter for parameter in self.parameters() if parameter.requires_grad]
+        learned = [(self._decays(name, one), one) for name, one in self.named_parameters() if one.requires_grad]
         groups = [
-            {"params": [one for one in learned if one.ndim == 2], "weight_decay": settings.weight_decay},
-            {"params": [one for one in learned if one.ndim != 2], "weight_decay": 0.0},
+            {"params": [one for decays, one in learned if decays], "weight_decay": settings.weight_decay},
+            {"params": [one for decays, one in learned if not decays], "weight_decay": 0.0},
         ]
         optimizer = torch.optim.AdamW(
             groups,

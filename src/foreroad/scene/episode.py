@@ -1,6 +1,7 @@
 """What state-vector tasks have in place of scenes: an episode of arrays, its spaces, and who acts in it."""
 
-from dataclasses import dataclass, field
+from collections.abc import Sequence
+from dataclasses import dataclass, field, replace
 from typing import Any, Protocol
 
 import numpy as np
@@ -38,6 +39,13 @@ class Spaces:
         if not isinstance(action, Box) or len(action.shape) != 1:
             raise InputError(f"its actions are {str(action)[:80]}, and must be one vector or one choice")
         return Spaces(observation.shape[0], tuple(action.low.tolist()), tuple(action.high.tolist()))
+
+    @staticmethod
+    def covering(several: Sequence["Spaces"]) -> "Spaces":
+        """The first, with bounds that hold the actions of all that fit it."""
+        alike = [one for one in several if one.fits(several[0])]
+        low, high = np.min([one.low for one in alike], 0), np.max([one.high for one in alike], 0)
+        return replace(several[0], low=tuple(low.tolist()), high=tuple(high.tolist()))
 
     def fits(self, other: "Spaces") -> bool:
         """Bounds may differ, since those of converted data are only its range."""
