@@ -7,7 +7,7 @@ model:
   _target_: foreroad.lightning_modules.ForecasterModule
   view: {step: 0.5, history: 1, horizon: 8, agents: 10, lane_points: 64, lights: 0, stop_signs: 0}  # merges have none
   network: {width: 48, heads: 4, encoder_layers: 1, decoder_layers: 1, modes: 6, control_neighbours: 0}
-  planner: {horizon: 6, samples: 4, reward: {lane: 0.5, off_route: 4.0}}  # tuned on validation episodes
+  planner: {horizon: 6, samples: 4, reward: {off_route: 4.0}}  # tuned on validation episodes
   optimizer: {learning_rate: 3.0e-3}
   trained_agents: 4
   route_keeping: 1.0
@@ -62,7 +62,7 @@ sizes:
         lead: 0.0
       trained_agents: null
       route_keeping: 0.0
-      planner: {horizon: 8, samples: 8, common_noise: false, reward: {lane: 0.1, off_route: 0.0}}
+      planner: {horizon: 8, samples: 8, common_noise: false, reward: {off_route: 0.0}}
       optimizer: {learning_rate: 2.0e-4, weight_decay: 0.1, warmup_steps: 0}
     data: {batch_size: 96, windows_per_scene: 2, mirror: 0.0, nudge: 0.0, workers: 4}
     callbacks: {closed_loop: {episodes: 50}}

@@ -5,7 +5,7 @@ pretrain: forecaster_logs
 
 model:
   cloning: 1.0  # human driving is worth imitating
-  planner: {horizon: 6, reward: {collision: 10.0, lane: 1.0}}
+  planner: {horizon: 6, reward: {collision: 10.0}}
 
 data: {states: 6400}
 

@@ -6,7 +6,7 @@ model:
   _target_: foreroad.lightning_modules.HolosModule
   # One sample for each of more states teaches more than two for fewer. A learned policy is less sure than a search:
   # the further its labels look ahead, the longer it waits.
-  planner: {horizon: 4, samples: 1, reward: {lane: 0.1}}
+  planner: {horizon: 4, samples: 1}
   optimizer: {learning_rate: 3.0e-3}
   cloning: 0.0
   covering: 0.5

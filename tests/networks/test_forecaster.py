@@ -14,7 +14,7 @@ from foreroad.features.example import example_entities
 from foreroad.features.windows import cut, join
 from foreroad.networks.attention import NeighbourAttention
 from foreroad.networks.forecaster import Forecast, Forecaster
-from foreroad.networks.losses import winner_takes_all
+from foreroad.networks.losses import route_keeping, winner_takes_all
 from foreroad.runs.config import compose, resolve
 from foreroad.runs.schema import instantiate
 from tests.builders import straight_scene, turned, window, write_tracks
@@ -162,3 +162,11 @@ def test_the_loss_is_the_winners_gaussian_and_the_classifiers_cross_entropy():
 def test_the_papers_size_has_about_1_9_million_parameters():
     module = instantiate(resolve(compose("forecaster", ["size=paper"]))["model"], "model")
     assert sum(parameter.numel() for parameter in module.parameters()) == pytest.approx(1.9e6, rel=0.1)
+
+
+def test_route_keeping_is_the_weighted_huber_loss_of_every_modes_offset():
+    route = torch.tensor([[[x, 1.0, 0, 4, 10, 1] for x in (0.0, 4.0, 8.0)]]).repeat(2, 1, 1)
+    route[1] = 0  # a scene without a route
+    mean = torch.tensor([[[[1.0, 1, 0, 0], [5, 1, 0, 0]], [[1, 1.25, 0, 0], [5, -1, 0, 0]]]]).repeat(2, 1, 1, 1)
+    second_mode = (0.25**2 + (2 - 0.25) / 2) / 1.5
+    assert route_keeping(mean, route).item() == pytest.approx(second_mode / 2 / 2)

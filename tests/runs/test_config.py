@@ -97,6 +97,6 @@ def test_every_forecaster_at_every_size_builds_and_takes_a_step(experiment, size
 @pytest.mark.parametrize("size", SIZES)
 @pytest.mark.parametrize("experiment", [name for name in shipped("experiment") if name.startswith(("splt", "mb2po"))])
 def test_every_experiment_on_episodes_builds_at_every_size_and_acts_in_its_task(experiment, size):
-    module = check_run(experiment, {"size": size}).eval()
+    module = check_run(experiment, {"size": size, "data": {"train": "later", "val": "later"}}).eval()
     graph = module.graph()
     assert graph.network(*graph.example.values())[0].shape == (2, module.spaces.actions)

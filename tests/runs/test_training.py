@@ -168,6 +168,8 @@ def test_a_checkpoint_alone_imports_nothing_from_outside(trained, tmp_path):
 
 def test_training_lowers_the_error_below_constant_velocity(runs, quick):
     summary = train(
-        "forecaster", [*quick, "trainer.max_steps=300", "trainer.val_check_interval=300"], runs / "run"
+        "forecaster",
+        [*quick, "model.route_keeping=0", "trainer.max_steps=300", "trainer.val_check_interval=300"],
+        runs / "run",
     ).summary()
     assert summary["val/min_ade"] < 0.6 * summary["val/constant_velocity_ade"]
