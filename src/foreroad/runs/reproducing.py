@@ -150,6 +150,8 @@ class _Plan:
         if path.exists():
             earlier = read_json(path)
             check_format(earlier, FORMAT, VERSION, path)
+            # A setting that is newer than the folder had its default then.
+            earlier["made"]["logs"] = plain(_section(Logs, earlier["made"]["logs"], "logs"))
             for section in ("logs", "runs"):
                 made[section] = earlier["made"][section] | made[section]
             for key, (old, new) in differences(earlier["made"], made).items():
