@@ -2,7 +2,8 @@
 
 All cases train `forecaster` at size=cpu with one thread a process, in alternating rounds; each ratio is the median of
 its rounds. Rates include logging and checkpoints, and leave out the start. Ranks load their own batches, as two cores
-have no room for workers beside them; so does the one rank that they are compared with.
+have no room for workers beside them; so does the one rank that they are compared with. `two_separate_runs` is what the
+machine gives two runs that never wait for each other.
 """
 
 import json
@@ -12,6 +13,7 @@ import subprocess
 import sys
 import tempfile
 import time
+from concurrent.futures import ThreadPoolExecutor
 from itertools import cycle, islice
 from pathlib import Path
 
@@ -23,9 +25,10 @@ from foreroad.evaluation.episodes import generate
 from foreroad.runs.config import compose, resolve
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import instantiate
+from foreroad.runs.store import open_store
 from foreroad.scripts.main import keep_freed_memory
 
-ROUNDS, WARM_UP, STEPS, EPISODES = 3, 50, 250, 300
+ROUNDS, WARM_UP, STEPS, EPISODES = 3, 50, 150, 200
 
 
 def command(logs: Path, val: Path, *keys: str, watch_memory: bool = False) -> float:
@@ -64,12 +67,20 @@ def bare_loop(logs: Path) -> tuple[float, float]:
 
 def measure(home: Path) -> dict[str, float]:
     val, small, large = (generate("merge", count, home / str(count)).folder for count in (3, EPISODES, 10 * EPISODES))
+    open_store(home)
     rounds = []
     for _ in range(ROUNDS):
         (bare, loading), ours = bare_loop(small), command(small, val, "data.workers=1")
         one, two = (command(small, val, "data.workers=0", f"trainer.devices={ranks}") for ranks in (1, 2))
+        with ThreadPoolExecutor(2) as pool:
+            apart = sum(pool.map(lambda _: command(small, val, "data.workers=0"), range(2)))
         rounds.append(
-            {"vs_bare_loop": ours / bare, "two_ranks": two / one, "samples_per_second": ours}
+            {
+                "vs_bare_loop": ours / bare,
+                "two_ranks": two / one,
+                "two_separate_runs": apart / one,
+                "samples_per_second": ours,
+            }
             | {"loader_samples_per_second_per_worker": loading}
         )
         say(str(rounds[-1]))

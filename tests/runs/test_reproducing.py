@@ -25,6 +25,15 @@ def test_the_other_tables_run_in_parallel_processes(cli, table):
 
 
 @pytest.mark.slow
+def test_the_outside_table_trains_and_drives_in_both_simulators(cli):
+    rows = cli("reproduce", "outside", "size=smoke", "workers=2")["rows"]
+    names = ("data_policy", "p2dbm", "holos", "p2dbm_from_ours")
+    assert {name: row["suite"] for name, row in rows.items()} == {
+        f"{simulator}/{name}": f"{simulator}_merge" for simulator in ("sumo", "highway_env") for name in names
+    }
+
+
+@pytest.mark.slow
 @pytest.mark.parametrize(
     ("table", "names"),
     [

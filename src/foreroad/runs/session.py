@@ -79,11 +79,14 @@ class Session:
         if isinstance(strategy, DDPStrategy) and strategy._start_method == "popen":
             # Ranks validate different numbers of batches, and this broadcast would wait for one that has none.
             strategy._ddp_kwargs.setdefault("forward_sync_buffers", False)
+            strategy._ddp_kwargs.setdefault("gradient_as_bucket_view", True)
             strategy._ddp_kwargs.setdefault("find_unused_parameters", self.module.trains_in_parts)
         elif not isinstance(strategy, SingleDeviceStrategy):
             raise InputError("trainer.strategy must be auto or a kind of ddp that neither spawns nor forks")
         # Its handlers exit with 0, and under DDP can deadlock by broadcasting from inside the handler.
         trainer._signal_connector.register_signal_handlers = lambda: None  # type: ignore[method-assign]
+        # With them goes the broadcast that makes ranks wait for each other before every step.
+        trainer.fit_loop.epoch_loop._broadcast_sigterm_tensor = lambda: None  # type: ignore[method-assign]
         return trainer
 
     def _check_fit(self, callbacks: list[Any]) -> None:
