@@ -23,6 +23,7 @@ class Preemption(Callback):
     def __init__(self) -> None:
         self._received, self._is_saved = 0, False
         self._handling = ExitStack()
+        self._vote: tuple[Tensor, Any] | None = None
 
     def _note(self, number: int, frame: object) -> None:
         if self._received == number == signal.SIGINT:
@@ -34,11 +35,20 @@ class Preemption(Callback):
 
     def on_validation_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         self._is_saved = not trainer.sanity_checking and on_step_boundary(trainer)  # by the time that training goes on
+        self._vote = None  # it is older than the validation
 
     def on_train_batch_start(self, trainer: Trainer, *_: Any) -> None:
         if self._is_saved:
             self._stop_if_asked(trainer)
         self._is_saved = False
+
+    def _ask(self, trainer: Trainer) -> tuple[Tensor, Any]:
+        flag = torch.tensor(self._received, device=trainer.strategy.root_device)
+        return flag, torch.distributed.all_reduce(flag, torch.distributed.ReduceOp.MAX, async_op=True)
+
+    def on_before_backward(self, trainer: Trainer, *_: Any) -> None:
+        if trainer.world_size > 1 and on_step_boundary(trainer):
+            self._vote = self._ask(trainer)  # travels during the backward pass, so no rank waits for it
 
     def on_train_batch_end(self, trainer: Trainer, *_: Any) -> None:
         if can_save(trainer):
@@ -47,8 +57,9 @@ class Preemption(Callback):
     def _stop_if_asked(self, trainer: Trainer) -> None:
         received = self._received
         if trainer.world_size > 1:
-            flag = torch.tensor(received, device=trainer.strategy.root_device)
-            received = int(trainer.strategy.reduce(flag, reduce_op="max"))
+            flag, agreeing = self._vote or self._ask(trainer)
+            agreeing.wait()
+            received, self._vote = int(flag), None
         if not received:
             return
         for keeper in (callback for callback in trainer.checkpoint_callbacks if isinstance(callback, RunCheckpoints)):

@@ -7,7 +7,8 @@ generate: null
 model:
   view: {history: 3, lane_points: 128, lights: 4, stop_signs: 4}
   network: {agent_neighbours: 6, map_neighbours: 8, control_neighbours: 2, dropout: 0.1, sd_floor: 0.05}
-  planner: {reward: {lane: 1.0, light: 4.0}}
+  planner: {reward: {lane: 1.0, light: 4.0, off_route: 0.0}}
+  route_keeping: 0.0
   optimizer: {weight_decay: 0.1}
 
 data: {windows_per_scene: 4}
