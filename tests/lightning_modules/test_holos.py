@@ -43,7 +43,7 @@ def test_the_policy_learns_its_labels_while_the_forecaster_stays_frozen(holos, t
         "trainer.val_check_interval=150",
     ]
     folder = train("holos", [*holos, *more], runs / "run")
-    losses = [row["metrics"]["train/loss"] for row in folder.logged() if "train/loss" in row["metrics"]]
+    losses = [row["metrics"]["train/reverse_kl"] for row in folder.logged() if "train/loss" in row["metrics"]]
     assert sum(losses[-8:]) < 0.8 * sum(losses[:8])
     after = weights(folder.last)
     assert all(
