@@ -12,6 +12,7 @@ import torch
 import webdataset
 
 from foreroad.errors import InputError
+from foreroad.parallel import follow_parent
 
 
 def turns(first: int, rank: int, ranks: int) -> Iterator[int]:
@@ -53,6 +54,7 @@ def _leave_signals_to_parent(worker: int) -> None:
     """Terminals and schedulers signal every process, and a worker that died first would keep its run from saving."""
     if sys.platform != "linux":
         return
+    follow_parent(signal.SIGKILL)  # without a reader, it would wait for ever to hand over its last batch
     signals, parent = {signal.SIGINT, signal.SIGTERM, signal.SIGUSR1}, os.getppid()
     signal.pthread_sigmask(signal.SIG_BLOCK, signals)
 

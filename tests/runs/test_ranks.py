@@ -81,7 +81,7 @@ def test_bad_input_ends_both_nodes_with_one_message(start):
 @pytest.mark.parametrize("rank", [0, 1])
 def test_a_killed_rank_ends_the_command_and_one_rank_can_go_on(runs, quick, start, cli, rank):
     stop = f"callbacks.stop={{_target_: tests.builders.Interrupt, batch: 13, rank: {rank}, sends: SIGKILL, once: sent}}"
-    words = ["train", "forecaster", *quick, stop, "--out", runs / "run"]
+    words = ["train", "forecaster", *quick, stop, "data.workers=1", "--out", runs / "run"]
     run = start(FOREROAD, *words, *TWO_RANKS)
     output = run.ends_with(1 if rank else -signal.SIGKILL)
     time.sleep(1.0)
