@@ -30,9 +30,9 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 
     if args.register is not None and is_url(args.run) and not os.environ.get(VARIABLE):
         raise InputError(f"--register needs {VARIABLE} for a run at a URL, which has no store beside it")
-    with fetched(args.run) as local:
-        module = load(local, args.allow_import)
-        registry = None if args.register is None else Registry(local, args.register)
+    with fetched(args.run) as path:
+        module = load(path, args.allow_import)
+        registry = None if args.register is None else Registry(path, args.register)
     description = export(module, args.out, args.format)
     result = {"model": str(args.out / description["file"]), "largest_difference": description["largest_difference"]}
     return result | ({"registered": registry.add(args.out, description)} if registry else {})

@@ -2,7 +2,7 @@
 
 import logging
 import warnings
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from contextlib import ExitStack
 from pathlib import Path
 from typing import Any
@@ -15,7 +15,7 @@ from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 from foreroad.console import say, warn
 from foreroad.errors import InputError, naming, unknown
 from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, load
-from foreroad.runs.config import Config, read_yaml, resolve
+from foreroad.runs.config import Config, as_overrides, read_yaml, resolve
 from foreroad.runs.experiment import (
     SPLITS,
     Experiment,
@@ -34,7 +34,7 @@ from foreroad.runs.schema import TARGET, arguments, differences, instantiate, pl
 from foreroad.runs.signals import ExitOnce, handled_by
 from foreroad.runs.tracking import RunLogger
 
-Pretrain = Callable[[str, Config, Path], None]  # trains an experiment with these keys into a folder
+Pretrain = Callable[[str, Sequence[str], Path], None]  # trains an experiment with these overrides into a folder
 
 
 class Session:
@@ -128,7 +128,7 @@ class Session:
                 "callbacks": {"closed_loop": driving and {"suite": driving.get("suite", "merge")}},
                 "generate": plain(self.experiment.generate),
             }
-            pretrain(experiment, shared, out)
+            pretrain(experiment, as_overrides(shared), out)
         self._build_on(str(out))
 
     def fit(self, pretrain: Pretrain, step: int = 0) -> None:

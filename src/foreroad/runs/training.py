@@ -56,7 +56,7 @@ def train(
             open_store(folder.home)
             folder.update(experiment=session.experiment.name, status="created", changes=[], id=uuid.uuid4().hex)
             _write_config(folder, config)
-            session.fit(_pretrain)
+            session.fit(train_or_continue)
             return folder
 
 
@@ -93,14 +93,10 @@ def check_run(experiment: str, keys: Config) -> Method:
     return instantiate(checked.model, "model")
 
 
-def _pretrain(experiment: str, keys: Config, out: Path) -> None:
-    train_or_continue(experiment, as_overrides(keys), out)
-
-
 def _join(launch: Launch) -> None:
     with launch.following() as path:
         if path is not None:
-            Session(read_yaml(RunFolder(path).config), RunFolder(path), launch).fit(_pretrain)
+            Session(read_yaml(RunFolder(path).config), RunFolder(path), launch).fit(train_or_continue)
 
 
 @contextmanager
@@ -137,7 +133,7 @@ def _continue(folder: RunFolder, config: Config, launch: Launch, mirror: Mirror 
     if changes:
         _write_config(folder, config)
         folder.update(changes=[*record["changes"], {"step": step, "changed": changes}])
-    session.fit(_pretrain, step)
+    session.fit(train_or_continue, step)
     return folder
 
 
