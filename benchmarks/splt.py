@@ -5,22 +5,19 @@ The network is untrained, which changes no timing. `vs_plain` is the planner as 
 """
 
 import json
-import statistics
-import time
 
 import torch
 from plain_splt import plain_decision
+from timing import side_by_side
 
 from foreroad.policies.sequence import SpltDecision, example_steps
 from foreroad.runs.config import compose
 from foreroad.runs.experiment import check_experiment
 from foreroad.runs.schema import instantiate
-from foreroad.scripts.main import keep_freed_memory
 
 ROUNDS = 41
 
 if __name__ == "__main__":
-    keep_freed_memory()
     torch.set_num_threads(1)
     torch.manual_seed(0)
     experiment = check_experiment({"name": "splt"} | compose("splt", ["size=paper"]))
@@ -33,14 +30,9 @@ if __name__ == "__main__":
         "torch": lambda: eager(*inputs.values()),
         "plain": lambda: plain_decision(module.network, *history, module.planner, module.view.discount),
     }
-    times, results = {name: [] for name in cases}, {}
     with torch.inference_mode():
-        for _ in range(ROUNDS):
-            for name, case in cases.items():
-                began = time.perf_counter()
-                results[name] = case()
-                times[name].append(time.perf_counter() - began)
-    ours, in_torch, plain = (statistics.median(times[name]) for name in cases)
+        seconds, results = side_by_side(cases, ROUNDS)
+    ours, in_torch, plain = seconds.values()
     differences = [
         float((one - other).abs().max()) for one, other in zip(results["ours"], results["plain"], strict=False)
     ]

@@ -1,7 +1,11 @@
 """One LightningModule for each method."""
 
 from foreroad.runs.method import Method
+from foreroad.runs.online_method import Errand, OnlineMethod
+from foreroad.runs.soft_critic import SoftQ
 
+from .critic_smc import CriticSmcModule
+from .driving_critic import CriticSettings, DrivingCriticModule
 from .forecaster import ForecasterModule
 from .holos import HolosModule
 from .mb2po import FineTuning, Mb2poModule, Mb2poNetworks
@@ -9,12 +13,18 @@ from .sequence_policy import SequencePolicyModule
 from .splt import SpltModule
 
 __all__ = [
+    "CriticSettings",
+    "CriticSmcModule",
+    "DrivingCriticModule",
+    "Errand",
     "FineTuning",
     "ForecasterModule",
     "HolosModule",
     "Mb2poModule",
     "Mb2poNetworks",
     "Method",
+    "OnlineMethod",
     "SequencePolicyModule",
+    "SoftQ",
     "SpltModule",
 ]

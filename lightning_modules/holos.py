@@ -21,9 +21,9 @@ from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.learned import TrajectoryPolicy, selected_skill
 from foreroad.policies.onnx_runtime import Runtime
 from foreroad.policies.scene_to_action import SceneToAction
+from foreroad.runs.adopting import adopt_forecaster
 from foreroad.runs.entity_graph import entity_graph
 from foreroad.runs.method import Graph, Method, OptimizerSettings
-from foreroad.runs.schema import differences, plain
 
 KEPT_BYTES = 512 << 20
 Labeller = Callable[[Windows[Tensor], np.random.Generator], Float[Tensor, "window mode sample"]]
@@ -85,16 +85,7 @@ class HolosModule(Method):
         return self.selector.forecaster
 
     def build_on(self, base: Method) -> None:
-        """Take the weights of a trained forecaster, which must have this module's view and network."""
-        theirs = getattr(base, "forecaster", None)
-        if not isinstance(theirs, Forecaster):
-            raise InputError(f"is a {type(base).__name__}, which has no forecaster")
-        ours, found = (plain({"view": one.view, "network": one.settings}) for one in (self.forecaster, theirs))
-        if unlike := differences(ours, found, "model."):
-            causes = ", ".join(f"{key} is {value} there and {wanted} here" for key, (wanted, value) in unlike.items())
-            fixes = " ".join(f"{key}={value}" for key, (_, value) in unlike.items())
-            raise InputError(f"does not fit: {causes}. To build on it as it is, add {fixes}")
-        self.forecaster.load_state_dict(theirs.state_dict())
+        adopt_forecaster(self.forecaster, base)
         self.adopted.fill_(True)
 
     def labeller(self) -> tuple[str, Callable[[], Labeller]]:

@@ -14,10 +14,12 @@ from foreroad.errors import InputError, require_positive, unknown
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.awac import Actor, Awac
 from foreroad.networks.ensemble import Dynamics, Transitions
+from foreroad.networks.sampling import seed_torch
 from foreroad.networks.scales import Scales
+from foreroad.networks.targets import check_rate, follow
 from foreroad.policies.reactive import ReactiveAgent
 from foreroad.runs.episode_method import EpisodeMethod
-from foreroad.runs.method import Graph, OptimizerSettings, seed_torch
+from foreroad.runs.method import Graph, OptimizerSettings
 from foreroad.scene.episode import Spaces
 
 ROLLOUTS_AT_ONCE = 20_000
@@ -79,9 +81,8 @@ class Mb2poModule(EpisodeMethod):
         own = {"network": network, "fine_tuning": fine_tuning, "temperature": temperature, "target_rate": target_rate}
         super().__init__(optimizer, spaces, view, **own)
         self.fine_tuning, self.temperature, self.target_rate = fine_tuning, temperature, target_rate
-        require_positive(self, "target_rate", *["temperature"] * (temperature is not None))
-        if target_rate > 1:
-            raise InputError(f"target_rate must be at most 1, not {target_rate}")
+        require_positive(self, *["temperature"] * (temperature is not None))
+        check_rate(target_rate)
         if view.steps != 1:
             raise InputError(f"view.steps must be 1, not {view.steps}: it learns from single transitions")
         if fine_tuning is not None and temperature is None:
@@ -137,7 +138,7 @@ class Mb2poModule(EpisodeMethod):
         learns_model = self._learns_model()
         super().optimizer_step(*args, **kwargs)
         if not learns_model:
-            self.awac.follow(self.target_rate)
+            follow(self.awac.targets, self.awac.critics, self.target_rate)
 
     def on_train_batch_start(self, batch: Any, batch_idx: int) -> None:
         if (tuning := self.fine_tuning) is not None and self._tuned_steps() >= 0:

@@ -1,8 +1,12 @@
 """SPLT: planning over separate latents for the policy and the world."""
 
+from pathlib import Path
+from typing import Any
+
 from torch import Tensor
 
 from foreroad.errors import InputError, require_positive, unknown
+from foreroad.evaluation.world_latents import draw_world_latents
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.scales import Scales
 from foreroad.networks.sequence import SequenceSettings
@@ -13,6 +17,7 @@ from foreroad.policies.sequence import INPUTS, SequenceAgent, SpltDecision, exam
 from foreroad.runs.episode_method import EpisodeMethod
 from foreroad.runs.method import Graph, OptimizerSettings
 from foreroad.scene.episode import Spaces
+from foreroad.simulation.suites import Suite
 
 
 class SpltModule(EpisodeMethod):
@@ -64,6 +69,10 @@ class SpltModule(EpisodeMethod):
         planner = planner or self.planner
         architecture = planner, self.view, self.arguments["network"], self.arguments["latents"]
         return SequenceAgent(self._decision(planner), self.spaces, planner.context, self.runtime, architecture)
+
+    def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
+        assert suite.task is not None
+        draw_world_latents(policy, suite.task, seed, path)
 
     def graph(self) -> Graph:
         outputs = {

@@ -4,7 +4,7 @@ from typing import Any
 
 from foreroad.console import table
 
-EXTRAS = ("progress", "infraction_penalty", "comfort", "speed", "safe")
+EXTRAS = ("progress", "infraction_penalty", "comfort", "speed", "safe", "ade", "mfd")
 
 
 def listing(result: dict[str, Any]) -> str:
@@ -38,12 +38,11 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
         return all(name in row for row in rows.values())
 
     means = [name for name in ("score", "return") if everywhere(name)]
-    names = [name for name in ("success", "static", "crash") if everywhere(f"{name}_rate")]
-    extras = [name for name in EXTRAS if means and everywhere(name)]
+    names = [name for name in ("success", "static", "crash", "collision") if everywhere(f"{name}_rate")]
+    extras = [name for name in EXTRAS if (means or "collision" in names) and everywhere(name)]
     timed = any("decision_ms" in row for row in rows.values())
-    lines = [
-        [heading, "episodes", *(name + " [95%]" * timed for name in means + names), *extras, *["decision"] * timed]
-    ]
+    interval = " [95%]" * (timed or "collision" in names)
+    lines = [[heading, "episodes", *(name + interval for name in means + names), *extras, *["decision"] * timed]]
     for label, row in rows.items():
         figures = [*(mean(row, name) for name in means), *(rate(row, name) for name in names)]
         timing = [f"{row['decision_ms']:.2f} ms" if "decision_ms" in row else ""] * timed

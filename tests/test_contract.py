@@ -18,7 +18,16 @@ from tests.builders import mlflow_run, same_weights
 from tests.devices import OneDevice
 from tests.processes import FOREROAD, TWO_RANKS
 
-METHODS = {"forecaster": "merge", "holos": "merge", "splt": "braking", "splt_dt": "braking", "mb2po": "braking"}
+METHODS = {
+    "forecaster": "merge",
+    "holos": "merge",
+    "splt": "braking",
+    "splt_dt": "braking",
+    "mb2po": "braking",
+    "critic_smc": "gates",
+    "critic_smc_driving": "merge",
+    "critic_smc_merge": "merge",
+}
 
 
 @pytest.mark.parametrize("experiment", METHODS)

@@ -42,6 +42,8 @@ _HOMES = {
     "LatentSettings": "networks.splt",
     "SearchSettings": "planning.splt",
     "Conditioning": "policies.sequence",
+    "SmcSettings": "planning.smc",
+    "Raster": "features.raster",
     "DrivingEnv": "simulation.gym_env",
     "DrivingVectorEnv": "simulation.gym_env",
     "drive": "evaluation.closed_loop",

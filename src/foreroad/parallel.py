@@ -11,7 +11,7 @@ from collections.abc import Callable, Iterator, Sequence
 from concurrent.futures import Future, ProcessPoolExecutor
 from contextlib import suppress
 from dataclasses import dataclass
-from typing import Any, TypeVar
+from typing import Any, Generic, TypeVar
 
 from foreroad import console
 from foreroad.console import say
@@ -68,6 +68,44 @@ def forked_map(work: Callable[[Item], Result], items: Sequence[Item], workers: i
             yield pending.popleft().result()
     finally:
         pool.shutdown(cancel_futures=True)
+
+
+class Forked(Generic[Result]):
+    """Work that goes on in a forked process while this one does something else."""
+
+    def __init__(self, work: Callable[[], Result]) -> None:
+        context = multiprocessing.get_context("fork")
+        self._receiver, sender = context.Pipe(duplex=False)
+        self._process = context.Process(target=self._serve, args=(work, sender), daemon=True)
+        self._process.start()
+        sender.close()
+
+    @staticmethod
+    def _serve(work: Callable[[], Result], sender: Any) -> None:
+        _begin(lambda _: work())
+        try:
+            sender.send(work())
+        except InputError as error:
+            sender.send(error)
+
+    def is_done(self) -> bool:
+        return self._receiver.poll()
+
+    def result(self) -> Result:
+        try:
+            result = self._receiver.recv()
+        except EOFError:
+            self._process.join()
+            raise ChildProcessError(f"a worker ended with exit code {self._process.exitcode}") from None
+        self.stop()
+        if isinstance(result, InputError):
+            raise result
+        return result
+
+    def stop(self) -> None:
+        self._process.kill()
+        self._process.join()
+        self._receiver.close()
 
 
 @dataclass(frozen=True)

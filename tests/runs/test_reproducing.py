@@ -48,6 +48,17 @@ def test_the_tables_of_tasks_have_their_rows(cli, table, names):
     assert all(-200 < row["return"] < 1000 for row in rows.values())
 
 
+@pytest.mark.slow
+def test_the_tables_of_critic_smc_have_their_rows(cli):
+    names = {"prior", "rejection", "value_smc", "critic_smc", "critic_control"}
+    toy = cli("reproduce", "critic_smc", "size=smoke", "workers=2")["rows"]
+    assert names | {"smc/50x1024", "critic_smc/5x1"} < toy.keys()
+    assert all(row["infraction_rate"] + row["arrival_rate"] <= 1 for row in toy.values())
+    logs = cli("reproduce", "critic_smc_logs", "size=smoke", "workers=2")["rows"]
+    assert names | {"hard/critic_control", "raster/critic_smc"} < logs.keys()
+    assert all(row["ade"] > 0 for row in logs.values())
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

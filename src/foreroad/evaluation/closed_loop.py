@@ -19,7 +19,7 @@ ENDINGS = {
 FIGURES = (  # those from `score` on only in some suites
     *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
     *("infraction_penalty", "red_lights", "stop_signs", "comfort", "at_fault_collision_rate", "other_collision_rate"),
-    *("return", "steps", "speed", "safe"),
+    *("return", "steps", "speed", "safe", "infraction_rate", "arrival_rate"),
 )
 Z_95 = 1.959964
 
@@ -54,6 +54,8 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
         summary["return_interval"] = mean_interval([result.measures["return"] for result in counted])
     else:
         summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
+    if "infraction_rate" in summary:
+        summary["infraction_interval"] = wilson(round(summary["infraction_rate"] * len(counted)), len(counted))
     if "score" in summary:
         low, high = mean_interval([result.measures["score"] for result in counted]) or (0.0, 1.0)
         summary["score_interval"] = [max(0.0, low), min(1.0, high)]

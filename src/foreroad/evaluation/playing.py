@@ -51,4 +51,4 @@ def play(agent: Agent, task: Task, env: gymnasium.Env[Any, Any], seed: int) -> P
     )
     measures = {"return": sum(rewards), "steps": float(episode.steps)} | info.get("measures", {})
     success = bool(info["is_success"]) if "is_success" in info else None
-    return Played(episode, first.get("scenario", task.name), success, measures, 1e3 * float(np.median(timings)))
+    return Played(episode, first.get("scenario", task.name), success, measures, 1e3 * float(np.mean(timings)))

@@ -1,6 +1,5 @@
 """AWAC's mixture policy and twin critics (Villaflor thesis, 2.3.2)."""
 
-import copy
 import math
 from collections.abc import Sequence
 from typing import NamedTuple
@@ -12,6 +11,7 @@ from torch import Tensor, nn
 from foreroad.networks.ensemble import Ensemble, Transitions
 from foreroad.networks.sampling import perturbed
 from foreroad.networks.scales import Scales
+from foreroad.networks.targets import target_of
 from foreroad.scene.episode import Spaces
 
 LOG_SD = (-5.0, 1.0)
@@ -73,7 +73,7 @@ class Awac(nn.Module):
         super().__init__()
         self.policy = MixturePolicy(spaces, hidden, components)
         self.critics = Ensemble(2, (spaces.observations + spaces.actions, *hidden, 1), nn.ReLU())
-        self.targets = copy.deepcopy(self.critics).requires_grad_(False)
+        self.targets = target_of(self.critics)
 
     def losses(
         self, scales: Scales, seen: Transitions, discount: float, temperature: float | None
@@ -99,8 +99,3 @@ class Awac(nn.Module):
             advantage = values.amin(0) - worth(self.critics, now, policy.sample()).amin(0)
         critic, actor = (values - target).square().mean(), -((advantage / temperature).softmax(0) * log_density).sum()
         return {"loss": critic + actor, "critic": critic, "actor": actor, "value": values.mean()}
-
-    @torch.no_grad()
-    def follow(self, rate: float) -> None:
-        for target, weights in zip(self.targets.parameters(), self.critics.parameters(), strict=True):
-            target.lerp_(weights, rate)

@@ -96,6 +96,7 @@ class RunCheckpoints(Checkpoint):
         if trainer.training:  # Lightning would log this step only later, and a resumed run never
             trainer._logger_connector.update_train_step_metrics()
         self._save(trainer, self.folder.last)
+        getattr(getattr(trainer, "datamodule", None), "on_last_saved", lambda: None)()
 
     def upload(self, in_a_hurry: bool = True) -> None:
         try:

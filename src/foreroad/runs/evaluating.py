@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Sequence
-from contextlib import ExitStack
+from contextlib import ExitStack, nullcontext
 from dataclasses import dataclass, field
 from pathlib import Path
 from typing import Any, Literal
@@ -11,7 +11,7 @@ from foreroad.console import say, warn
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import summarise
-from foreroad.evaluation.episodes import built_in, run_episodes
+from foreroad.evaluation.episodes import built_in, check_fit, run_episodes
 from foreroad.evaluation.video import SUFFIXES, episode_frames, write_video
 from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
@@ -68,8 +68,6 @@ def evaluate(
     given = resolve(parse_overrides(overrides))
     settings: Evaluation = structure(Evaluation, given, "")
     drives, forecasts = bool(given.keys() - SHARED_KEYS or video), bool("data" in given or picture)
-    if drives and "data" in given:
-        raise InputError(MIXED_KEYS)
     if settings.decisions and (video is None or subject in BUILT_IN):
         raise InputError("decisions=true films a learned policy's decisions, and needs a run and --video FILE")
     for path, suffixes in ((video, SUFFIXES), (picture, (".png",))):
@@ -102,8 +100,13 @@ def evaluate(
             )
         folder = RunFolder.holding(Path(subject))
         config = resolve(read_yaml(folder.config)) if folder else {}
-        if hasattr(module, "spaces"):
-            return _play(module, settings, config, video, picture)
+        name = settings.policy or module.policies[0]
+        if hasattr(module, "score_logs") and forecasts:
+            if video or given.keys() - SHARED_KEYS - {"policy", "planner", "seed"}:
+                raise InputError("data.val and --picture sample rollouts in logs, with only policy, planner.* and seed")
+            return _sample(module, name, settings, _logs(settings.data, "val", folder, config), picture)
+        if not hasattr(module, "forecaster") and not hasattr(module, "score_logs"):
+            return _play(module, name, settings, config, video, picture)
         if drives and forecasts:
             raise InputError(MIXED_KEYS)
         if forecasts or (
@@ -115,30 +118,31 @@ def evaluate(
                 f"{subject}: model.view.route_points is 0, so it sees no route to drive; score it with data.val=DIR"
             )
         suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
-        name = settings.policy or module.policies[0]
         return _drive(policy_of(module, name, settings.planner), name, suite, settings, video)
 
 
 def _play(
-    module: Any, settings: Evaluation, config: Config, video: Path | None, picture: Path | None
+    module: Any, name: str, settings: Evaluation, config: Config, video: Path | None, picture: Path | None
 ) -> dict[str, Any]:
-    """For a method that learns from state vectors."""
+    """For a method without a forecaster."""
     if settings.data != Logs():
-        raise InputError(f"{type(module).__name__} makes no forecasts to score; run it in a task with suite=NAME")
+        raise InputError(f"{type(module).__name__} makes no forecasts to score; run it with suite=NAME")
     if not (settings.suite or config):
-        raise InputError("suite is required for a checkpoint outside its run: a task, or a Gymnasium id")
-    suite, name = _suite(settings.suite or _home_suite(config), settings, None), settings.policy or module.policies[0]
-    agent = policy_of(module, name, settings.planner)
-    if picture is not None and name != "splt":
-        raise InputError("--picture draws the futures of a forecaster or of SPLT")
-    summary = _drive(agent, name, suite, settings, video)
-    if picture is not None and suite.task is not None:
-        from foreroad.evaluation.world_latents import draw_world_latents
-
-        seed = suite.seeds(settings.split, settings.seed, 1)[0] if settings.episode is None else settings.episode
+        raise InputError("suite is required for a checkpoint outside its run")
+    suite = _suite(settings.suite or _home_suite(config), settings, None)
+    policy = policy_of(module, name, settings.planner)
+    check_fit(getattr(module, "spaces", None), suite)
+    if picture is not None:
         with replacing(picture) as partial:
-            draw_world_latents(agent, suite.task, seed, partial)
-    return summary
+            module.draw(policy, suite, _seeds(suite, settings)[0], partial)
+    return _drive(policy, name, suite, settings, video)
+
+
+def _sample(module: Any, name: str, settings: Evaluation, logs: Shards, picture: Path | None) -> dict[str, Any]:
+    require_positive(settings, "seed", or_zero=True)
+    with replacing(picture) if picture else nullcontext() as partial:
+        scores = module.score_logs(logs, settings.seed, partial, name, *planner_of(module, name, settings.planner))
+    return {"policy": name, "seed": settings.seed} | scores
 
 
 def _home_suite(config: Config) -> str:
@@ -182,14 +186,17 @@ def planner_of(module: Any, name: str, changes: Config) -> list[Any]:
     return [structure(type(module.planner), merge(module.arguments["planner"], changes), "planner")]
 
 
+def _seeds(suite: Suite, settings: Evaluation) -> Sequence[int]:
+    seeds = suite.seeds(settings.split, settings.seed, settings.episodes)
+    if settings.episode is not None and not 0 <= settings.episode < (suite.size or math.inf):
+        raise InputError(f"episode: {suite.name} has no episode {settings.episode}")
+    return seeds if settings.episode is None else [settings.episode]
+
+
 def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None) -> dict[str, Any]:
     if video is not None and suite.task is not None:
         raise InputError(f"--video films scenes, and {suite.name} is a task of state vectors")
-    seeds = suite.seeds(settings.split, settings.seed, settings.episodes)
-    if settings.episode is not None:
-        if not 0 <= settings.episode < (suite.size or math.inf):
-            raise InputError(f"episode: {suite.name} has no episode {settings.episode}")
-        seeds = [settings.episode]
+    seeds = _seeds(suite, settings)
     workers = settings.workers if settings.threads == 1 else 1  # a fork would hang in torch's thread pool
     summary = summarise(list(run_episodes(policy, suite, seeds, label=name, workers=workers)))
     if video is not None and settings.decisions:
@@ -205,25 +212,25 @@ def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Pa
     return {"policy": name, "suite": suite.name, "split": settings.split, "seed": settings.seed} | summary
 
 
+def _logs(logs: Logs, key: str, folder: RunFolder | None, config: Config) -> Shards:
+    """Those given, or else the run's."""
+    path = getattr(logs, key) or (folder and (config.get("data", {}).get(key) or folder.path / "data" / key))
+    with naming(f"data.{key}"):
+        if not path:
+            raise InputError("is required")
+        if isinstance(path, list):
+            raise InputError("mixes several data sets; give one of them")
+        return Shards(str(path))
+
+
 def _forecast(
     module: Any, logs: Logs, folder: RunFolder | None, config: Config, picture: Path | None
 ) -> dict[str, Any]:
     from foreroad.evaluation.open_loop import draw_forecasts, evaluate_forecasts
 
-    def shards(key: str) -> Shards:
-        path = getattr(logs, key) or (folder and (config.get("data", {}).get(key) or folder.path / "data" / key))
-        with naming(f"data.{key}"):
-            if not path:
-                raise InputError("is required")
-            if isinstance(path, list):
-                raise InputError("mixes several data sets; give one of them")
-            return Shards(str(path))
-
-    if not hasattr(module, "forecaster"):
-        raise InputError(f"{type(module).__name__} makes no forecasts to score; drive it with suite=NAME")
-    val, train = shards("val"), None
+    val, train = _logs(logs, "val", folder, config), None
     try:
-        train = shards("train")
+        train = _logs(logs, "train", folder, config)
     except InputError as error:
         if logs.train:
             raise

@@ -5,17 +5,19 @@ from abc import ABC, abstractmethod
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from dataclasses import dataclass
+from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
-import numpy as np
 import torch
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from foreroad.errors import InputError, require_positive
+from foreroad.networks.sampling import seed_torch
 from foreroad.runs.schema import TARGET, plain
 from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Policy
+from foreroad.simulation.suites import Suite
 
 CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "foreroad-checkpoint", 1
 
@@ -44,10 +46,6 @@ def torch_threads(count: int | None) -> Iterator[None]:
         yield
     finally:
         torch.set_num_threads(before)
-
-
-def seed_torch(*place: int) -> None:
-    torch.manual_seed(int(np.random.SeedSequence(place).generate_state(1)[0]))
 
 
 def is_logged(trainer: Any, steps_done: int) -> bool:
@@ -95,6 +93,10 @@ class Method(LightningModule, ABC):
         """Take what this method needs from a trained forecaster."""
         raise InputError(f"{type(self).__name__} is not built on a forecaster")
 
+    def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
+        """What `foreroad evaluate --picture` shows of one episode."""
+        raise InputError(f"{type(self).__name__} draws no picture of an episode")
+
     def description(self) -> dict[str, Any]:
         """The config section that builds this module."""
         module = type(self).__module__
@@ -105,8 +107,11 @@ class Method(LightningModule, ABC):
         """Only training is compiled, so checkpoints, policies and exports are as without."""
         self._compiled = torch.compile(self.losses)
 
+    def _figures(self, batch: Any) -> dict[str, Tensor]:
+        return (self._compiled or self.losses)(batch)
+
     def training_step(self, batch: Any, batch_idx: int) -> Tensor:
-        values = (self._compiled or self.losses)(batch)
+        values = self._figures(batch)
         if is_logged(self.trainer, self.global_step + 1):  # `self.log` is slow, so only kept steps call it
             rate = self.trainer.optimizers[0].param_groups[0]["lr"]
             self.log_dict(

@@ -17,7 +17,8 @@ from foreroad.remote import Remote, located
 
 OWNER, LISTING = "owner.txt", "files.json"
 # In the order of uploading: a checkpoint must not be ahead of its metrics, and run.json says that all else is there.
-PATTERNS = ("config.yaml", "starts.json", "metrics.jsonl", "episodes/*", "videos/*", "checkpoints/[!.]*", "run.json")
+PATTERNS: tuple[str, ...] = ("config.yaml", "starts.json", "metrics.jsonl", "episodes/*", "videos/*", "replay/*")
+PATTERNS += ("checkpoints/[!.]*", "run.json")
 
 
 def _download(remote: Remote, folder: Path, names: list[str]) -> None:
@@ -116,7 +117,7 @@ def fetched(run: str | Path) -> Iterator[Path]:
             _download(remote.parent, folder, [remote.name])
             folder /= remote.name
         else:
-            _download(remote, folder, [name for name in _listed(remote) if not name.startswith("videos/")])
+            _download(remote, folder, [name for name in _listed(remote) if not name.startswith(("videos/", "replay/"))])
         if not folder.exists():
             raise InputError(f"{remote}: no such run or checkpoint")
         try:

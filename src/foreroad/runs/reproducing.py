@@ -40,7 +40,7 @@ class Logs:
 @dataclass(frozen=True)
 class Run:
     experiment: str
-    logs: str
+    logs: str | None = None  # none for a method that gathers its own experience
     forecaster: str | None = None  # another of the table's runs
     set: dict[str, Any] = field(default_factory=dict)
 
@@ -169,16 +169,14 @@ class _Plan:
     def _training(self, name: str) -> Config:
         run = self.runs[name]
         # Parts run side by side, one to a core.
-        own = {
-            "size": self.table.size,
-            "seed": self.table.seed,
-            "data": {key: self._shards(run.logs, key) for key in SPLITS},
-        }
+        own: Config = {"size": self.table.size, "seed": self.table.seed}
+        if run.logs is not None:
+            own["data"] = {key: self._shards(run.logs, key) for key in SPLITS}
         alone: Config = {} if self.table.workers == 1 else {"threads": 1, "data": {"workers": 0}}
         if run.forecaster is not None:
             own["forecaster"] = str(self.folder / run.forecaster)
             alone = merge(alone, {} if self.table.workers == 1 else {"data": {"label_workers": 1}})
-        if (source := self.logs[run.logs].generate) is not None and find_task(source.suite):
+        if run.logs and (source := self.logs[run.logs].generate) is not None and find_task(source.suite):
             own["generate"] = plain(source)  # tells the run its spaces before the logs exist
         return merge(merge(merge(alone, own), self.table.train), run.set)
 
@@ -204,7 +202,7 @@ class _Plan:
             jobs[f"logs {name}"] = Job(partial(self._generate, name, logs))
         for name, run in self.runs.items():
             if name in wanted:
-                needs = [f"logs {run.logs}", *([f"train {run.forecaster}"] if run.forecaster else [])]
+                needs = [f"logs {run.logs}", f"train {run.forecaster}"]
                 work = partial(
                     train_or_continue, run.experiment, as_overrides(self._training(name)), self.folder / name
                 )
@@ -234,6 +232,8 @@ class _Plan:
             keys["traffic_model"] = str(self.folder / row.traffic_model)
         if keys.get("suite") in self.logs and keys["suite"] not in SUITES:
             keys["suite"] = self._shards(keys["suite"], "val")
+        if keys.get("data", {}).get("val") in self.logs:
+            keys["data"] = keys["data"] | {"val": self._shards(keys["data"]["val"], "val")}
         extra = {}
         if row.tune is not None:
             options = [

@@ -48,7 +48,12 @@ def _parameters(target: Callable[..., Any]) -> dict[str, tuple[Any, Any]]:
 
 def accepted(target: str, values: dict[str, Any]) -> dict[str, Any]:
     parameters = _parameters(locate(target, TARGET))
-    return {name: value for name, value in values.items() if name in parameters or "**" in parameters}
+    kept = {name: value for name, value in values.items() if name in parameters or "**" in parameters}
+    for name in kept.keys() & parameters.keys():
+        if dataclasses.is_dataclass(settings := parameters[name][0]) and isinstance(kept[name], dict):
+            known = {field.name for field in dataclasses.fields(settings)}
+            kept[name] = {key: value for key, value in kept[name].items() if key in known}
+    return kept
 
 
 def _options(hint: Any) -> tuple[Any, ...]:
@@ -63,7 +68,7 @@ def _is_plain(hint: Any) -> bool:
 
 
 def _value(value: Any, hint: Any, key: str, build: bool) -> Any:
-    if isinstance(value, dict) and TARGET in value and typing.get_origin(hint) is not dict:
+    if isinstance(value, dict) and TARGET in value and dict not in map(typing.get_origin, _options(hint)):
         return instantiate(value, key) if build else check(value, key)
     settings = next((option for option in _options(hint) if dataclasses.is_dataclass(option)), None)
     if settings is not None and not (value is None and type(None) in _options(hint)):

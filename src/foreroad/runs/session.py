@@ -59,6 +59,8 @@ class Session:
         for name, callback in zip(sections, callbacks, strict=True):
             with naming(f"callbacks.{name}"):
                 getattr(callback, "check", lambda module: None)(self.module)
+        with naming("data"):
+            getattr(self.data, "check", lambda module: None)(self.module)
         self._check_fit(callbacks)
         self.trainer = self._trainer(callbacks)
 

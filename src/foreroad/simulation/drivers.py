@@ -5,8 +5,8 @@ import math
 from jaxtyping import Int
 from numpy import ndarray
 
+from foreroad.jit import Record, Records, kernel
 from foreroad.scene.road_map import Light
-from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import SLOWING, LaneGraph
 from foreroad.simulation.occupancy import RED, locate, next_lane, point_at
 from foreroad.simulation.scripted import PEDESTRIAN

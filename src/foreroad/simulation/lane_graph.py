@@ -8,9 +8,9 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 from scipy.spatial import KDTree
 
+from foreroad.jit import Records
 from foreroad.scene.geometry import direction, headings, norm, resample, wrap
 from foreroad.scene.road_map import LaneKind, RoadMap
-from foreroad.simulation.jit import Records
 
 CELL = 2.0  # m
 REACH = 5.0  # m beyond a lane's edge within which an agent's centre is looked at

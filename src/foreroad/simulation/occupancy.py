@@ -3,8 +3,8 @@
 from jaxtyping import Int
 from numpy import ndarray
 
+from foreroad.jit import Record, Records, kernel
 from foreroad.scene.road_map import LANE_TOLERANCE, Light
-from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import CELL, LaneGraph
 from foreroad.simulation.state import CONTROLLED, DRIVER, REPLAY, Occupancy
 

@@ -5,7 +5,7 @@ import math
 from jaxtyping import Float
 from numpy import ndarray
 
-from foreroad.simulation.jit import kernel
+from foreroad.jit import kernel
 from foreroad.simulation.vehicle import boxes_overlap, pursue, pursuit_distance
 
 FAR = 1e9

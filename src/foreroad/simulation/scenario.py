@@ -7,10 +7,10 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from foreroad.jit import Records
 from foreroad.scene.geometry import arc_length, direction, interpolate, project, resample
 from foreroad.scene.road_map import RoadMap
 from foreroad.scene.scene import Kind
-from foreroad.simulation.jit import Records
 from foreroad.simulation.state import AGENT, CONTROLLED, DRIVER
 
 DT = 0.1  # s

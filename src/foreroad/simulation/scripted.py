@@ -5,8 +5,8 @@ import math
 from jaxtyping import Float
 from numpy import ndarray
 
+from foreroad.jit import Record, Records, kernel
 from foreroad.scene.scene import Kind
-from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.state import NOBODY
 from foreroad.simulation.vehicle import boxes_overlap, idm_braking
 

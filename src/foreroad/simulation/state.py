@@ -5,7 +5,7 @@ from typing import NamedTuple
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from foreroad.simulation.jit import Records
+from foreroad.jit import Records
 from foreroad.simulation.lane_graph import record
 
 # What moves an agent.

@@ -5,9 +5,9 @@ import math
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from foreroad.jit import Record, Records, kernel
 from foreroad.scene.protocols import Outcome
 from foreroad.simulation.drivers import consider_lane_change, decide
-from foreroad.simulation.jit import Record, Records, kernel
 from foreroad.simulation.lane_graph import LaneGraph
 from foreroad.simulation.occupancy import RED, locate, next_lane, point_at, survey
 from foreroad.simulation.scripted import follow_log, walk

@@ -8,12 +8,12 @@ import numpy as np
 from jaxtyping import Int
 from numpy import ndarray, pi
 
+from foreroad.jit import Records
 from foreroad.scene.geometry import arc_length, direction, interpolate, norm
 from foreroad.scene.protocols import Outcome
 from foreroad.scene.road_map import LaneKind, Light, RoadMap, StopLine
 from foreroad.scene.scene import Kind
 from foreroad.scene.takeover import RUN_OUT
-from foreroad.simulation.jit import Records
 from foreroad.simulation.road_builder import WIDTH, RoadBuilder, stretch
 from foreroad.simulation.scenario import DT, Scenario, new_agents, new_ego, platoon, route_along
 from foreroad.simulation.state import WALKER

@@ -6,8 +6,8 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
+from foreroad.jit import kernel
 from foreroad.scene.geometry import wrap
-from foreroad.simulation.jit import kernel
 
 MAX_ACCELERATION = 4.0  # m/s²
 MAX_BRAKING = 8.0  # m/s²

@@ -13,7 +13,7 @@ from numpy import ndarray
 
 from foreroad.errors import InputError, naming, unknown
 from foreroad.scene.episode import Agent, Spaces
-from foreroad.simulation.tasks import braking, five_state, lanes
+from foreroad.simulation.tasks import braking, five_state, gates, lanes
 
 LONGEST = 100_000  # steps, for an environment that has no limit of its own
 
@@ -80,6 +80,7 @@ TASKS = {
             data_policy=braking.Follower,
             best_idm=partial(braking.Follower, braking.BEST_HEADWAY),
         ),
+        _ours("gates", gates.Gates, gates.STEPS, data_policy=gates.Walker),
         _ours("lanes", lanes.Lanes, lanes.STEPS, data_policy=lanes.Autopilot, autopilot=partial(lanes.Autopilot, 1.2)),
     )
 }

@@ -1,0 +1,32 @@
+# CriticSMC in the toy world of gates and pursuers.
+extends: method/online
+
+model:
+  _target_: foreroad.lightning_modules.CriticSmcModule
+  width: 64
+  layers: 2
+  reach: 2.9
+  learning: {actions: 24, penalty: 200.0, target_rate: 0.05, particles: 1, putative: [2, 16, 256]}
+  optimizer: {learning_rate: 2.0e-3, weight_decay: 0.0}
+
+data: {batch_size: 256, capacity: 400000, episodes: 128, every: 100}
+
+callbacks:
+  closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: gates, policy: critic_control, episodes: 200}
+
+trainer: {max_steps: 20000, val_check_interval: 10000}
+
+sizes:
+  smoke:
+    model: {width: 16, planner: {particles: 3, actions: 16, tries: 20, value_actions: 8}, optimizer: {warmup_steps: 2}}
+    data: {batch_size: 8, capacity: 300, episodes: 2, every: 6}
+    callbacks: {closed_loop: {policy: null, episodes: 2}}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    model:
+      layers: 1
+      reach: null
+      learning: {actions: 1024, penalty: 1000.0, target_rate: 0.005, particles: 10, putative: [1024]}
+      optimizer: {learning_rate: 1.0e-3, warmup_steps: 0, decay_steps: 1000000000}
+    data: {capacity: 1000000, episodes: 8}
+    trainer: {max_steps: 300000}

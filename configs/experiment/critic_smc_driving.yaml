@@ -1,0 +1,35 @@
+# A critic on entity features that steers a forecaster among replayed logs. Give data.train and data.val.
+extends: [forecaster_logs, method/online]
+
+forecaster: null  # a trained run; without one, the experiment named in `pretrain` is trained first
+pretrain: forecaster_logs
+
+model:
+  _target_: foreroad.lightning_modules.DrivingCriticModule
+  planner: {particles: 5, actions: 128, tries: 5}
+  critic: {sees: entities}
+  learning: {actions: 32, penalty: 10.0, discount: 0.9, target_rate: 0.02, particles: 2, putative: [1, 4, 32]}
+  optimizer: {learning_rate: 2.0e-3, weight_decay: 0.05}
+
+data: {batch_size: 128, capacity: 200000, episodes: 128, first_errands: 8, every: 100, workers: 0}
+
+callbacks: {closed_loop: {policy: critic_control}}
+
+trainer: {max_steps: 4000, val_check_interval: 4000}
+
+sizes:
+  smoke:
+    model: {critic: {width: 16}, horizon: 2, planner: {particles: 2, actions: 4, tries: 2, value_actions: 4}}
+    data: {batch_size: 8, capacity: 300, episodes: 8, first_errands: 1, every: 6}
+    callbacks: {closed_loop: {policy: null}}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    model:
+      critic:
+        sees: raster
+        raster: {rows: 256, columns: 256, ahead: 50.0, behind: 50.0, aside: 50.0}
+        convolutions: [[32, 8, 4], [64, 4, 2], [64, 4, 2], [64, 4, 2]]
+      learning: {actions: 128, penalty: 1000.0, discount: 0.99, target_rate: 0.005, particles: 5, putative: [128]}
+      optimizer: {learning_rate: 1.0e-3, warmup_steps: 0, decay_steps: 1000000000}
+    data: {batch_size: 256, capacity: 1500000}
+    trainer: {max_steps: 300000, val_check_interval: 10000}

@@ -1,0 +1,93 @@
+"""CriticSMC in the toy world of gates and pursuers."""
+
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor, nn
+
+from foreroad.errors import require_positive
+from foreroad.evaluation.particles import draw_particles
+from foreroad.logs.replay import Rows
+from foreroad.networks.critic import Critic, Exported, vector_encoder
+from foreroad.planning.smc import SmcSettings, moves, smc
+from foreroad.policies.gates import (
+    FEATURES,
+    GatesAgent,
+    features,
+    gates_model,
+    has_ended,
+    has_failed,
+    prior,
+    stratified_prior,
+)
+from foreroad.runs.method import Graph, OptimizerSettings
+from foreroad.runs.online_method import Batch, Errand
+from foreroad.runs.soft_critic import SoftCritic, SoftQ
+from foreroad.simulation.suites import Suite
+from foreroad.simulation.tasks import gates
+from foreroad.simulation.tasks.task import TASKS
+
+
+class _Features(nn.Module):
+    def forward(self, states: Tensor) -> Tensor:
+        return features(states)
+
+
+class CriticSmcModule(SoftCritic):
+    architecture = ("width", "layers")
+
+    def __init__(
+        self,
+        width: int = 64,
+        layers: int = 1,
+        reach: float | None = None,
+        learning: SoftQ = SoftQ(),
+        planner: SmcSettings = SmcSettings(),
+        optimizer: OptimizerSettings = OptimizerSettings(1e-3),
+    ) -> None:
+        """`layers` are the hidden ones of the state's encoder.
+
+        With `reach`, targets take weighted actions out to so many of the prior's deviations, and need far fewer.
+        """
+        self.width, self.layers, self.reach = width, layers, reach
+        require_positive(self, "width", "layers", *["reach"] * (reach is not None))
+        encoder = nn.Sequential(_Features(), vector_encoder(FEATURES, width, layers))
+        critic = Critic(encoder, width, (gates.DRIFT, gates.DRIFT), learning.penalty / 4)
+        super().__init__(critic, learning, planner, optimizer, width=width, layers=layers, reach=reach)
+        self.spaces = TASKS["gates"].spaces
+
+    def gather(self, errand: Errand) -> Rows:
+        settings = self._gathering(errand.rng)
+        model, start = gates_model(np.stack(list(map(gates.start, errand.seeds))), self.critic, settings.penalty)
+        state, action, following = moves(smc(model, start, gates.STEPS, "critic_smc", settings))
+        rows = {"state": state, "action": action, "following": following}
+        rows |= {"infraction": has_failed(following), "terminal": has_ended(following)}
+        return {name: column[~has_ended(state)].cpu().numpy() for name, column in rows.items()}
+
+    def _onward(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
+        if self.reach is None:
+            return prior(batch["following"], self.learning.actions), None
+        return stratified_prior(batch["following"], self.learning.actions, self.reach)
+
+    def policy(self, name: str | None = None, planner: SmcSettings | None = None) -> GatesAgent:
+        return GatesAgent(self.critic, self._method(name), planner or self.planner)
+
+    def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
+        draw_particles(self.critic, policy.settings.penalty, seed, path)
+
+    def graph(self) -> Graph:
+        states = torch.from_numpy(np.stack([gates.start(0), gates.start(1)]))
+        example = {
+            "state": states,
+            "actions": gates.drift(states)[:, None] + torch.linspace(-0.02, 0.02, 14).view(7, 2),
+        }
+        meaning = {
+            "state": "[batch, 22]: an observation of the task `gates`",
+            "actions": "[batch, putative, 2]: displacements",
+            "values": "[batch, putative]: soft Q; draw an action of the prior by their softmax",
+        }
+        axes = {0: "batch", 1: "putative"}
+        inputs = {"state": {0: "batch"}, "actions": axes}
+        return Graph(Exported(self.critic), example, inputs, {"values": axes}, {"meaning": meaning})

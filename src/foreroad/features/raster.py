@@ -1,0 +1,70 @@
+"""The bird's-eye raster. All that it shows is boxes: a road user is one, and so is a stretch of lane or of line."""
+
+import math
+from dataclasses import dataclass
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.errors import require_positive
+from foreroad.jit import kernel
+
+BOX = ("x", "y", "heading", "length", "width", "channel")  # a box of no length is padding
+
+
+@dataclass(frozen=True)
+class Raster:
+    """An image in the ego's frame. Rows run from behind it to ahead of it, and columns from its right to its left."""
+
+    rows: int = 64
+    columns: int = 64
+    ahead: float = 20.0  # m
+    behind: float = 20.0
+    aside: float = 20.0
+
+    def __post_init__(self) -> None:
+        require_positive(self, "rows", "columns", "ahead", "aside")
+        require_positive(self, "behind", or_zero=True)
+
+    def paint(self, boxes: Float[ndarray, "image box 6"], channels: int) -> Float[ndarray, "image channel row column"]:
+        """Each pixel holds about the share of it that is covered, so that motion within a pixel shows."""
+        images = np.zeros((len(boxes), channels, self.rows, self.columns), np.float32)
+        along, across = (self.ahead + self.behind) / self.rows, 2 * self.aside / self.columns
+        _paint(np.ascontiguousarray(boxes, np.float32), images, -float(self.behind), -float(self.aside), along, across)
+        return images
+
+
+@kernel
+def _covered(offset: float, size: float, pixel: float) -> float:
+    """The share of a pixel that a span covers, whose centre is `offset` away."""
+    return max(0.0, min(offset + pixel / 2, size / 2) - max(offset - pixel / 2, -size / 2)) / pixel
+
+
+@kernel
+def _paint(
+    boxes: Float[ndarray, "image box 6"],
+    images: Float[ndarray, "image channel row column"],
+    back: float,
+    right: float,
+    along: float,
+    across: float,
+) -> None:
+    _, channels, rows, columns = images.shape
+    for image in range(len(boxes)):
+        for box in boxes[image]:
+            x, y, length, width, channel = box[0] - back, box[1] - right, box[3], box[4], int(box[5])
+            if not (length > 0 and 0 <= channel < channels):
+                continue
+            cos, sin = math.cos(box[2]), math.sin(box[2])
+            lengthwise, sideways = math.hypot(along * cos, across * sin), math.hypot(along * sin, across * cos)
+            reach_x = (abs(cos) * (length + lengthwise) + abs(sin) * (width + sideways)) / 2
+            reach_y = (abs(sin) * (length + lengthwise) + abs(cos) * (width + sideways)) / 2
+            for row in range(max(0, int((x - reach_x) / along + 0.5)), min(rows, int((x + reach_x) / along + 0.5))):
+                dx = (row + 0.5) * along - x
+                first, end = int((y - reach_y) / across + 0.5), int((y + reach_y) / across + 0.5)
+                for column in range(max(0, first), min(columns, end)):
+                    dy = (column + 0.5) * across - y
+                    share = _covered(dx * cos + dy * sin, length, lengthwise)
+                    share *= _covered(dy * cos - dx * sin, width, sideways)
+                    images[image, channel, row, column] = min(1.0, images[image, channel, row, column] + share)

@@ -1,0 +1,31 @@
+"""The decorator for compiled code."""
+
+import zlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any, TypeAlias, TypeVar
+
+from numba import njit
+
+Record: TypeAlias = Any  # one element of a structured array; its fields are attributes in compiled code
+Records: TypeAlias = Any
+Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+@cache
+def _checksum(folder: Path) -> int:
+    """Of the kernels in a folder and in those above it within its layer: all that its own may call."""
+    above = _checksum(folder.parent) if Path(__file__).parent in folder.parent.parents else 0
+    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
+    return zlib.crc32(b"".join(source for source in sources if b"foreroad.jit" in source), above)
+
+
+def kernel(function: Function) -> Function:
+    """Compile serially (threads would kill forked loader workers), and cache on disk.
+
+    Kernels allocate nothing, so they run without reference counting, which would otherwise dominate the small ones.
+    """
+    # numba keys its cache on the caller's file alone, and would keep a stale copy of a callee edited in another file.
+    function.__qualname__ += f"_{_checksum(Path(function.__code__.co_filename).parent):08x}"
+    return njit(cache=True, error_model="numpy", _nrt=False)(function)

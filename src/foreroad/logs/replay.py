@@ -1,0 +1,113 @@
+"""Prioritised replay (Schaul et al., 2016): a ring of rows with named columns."""
+
+import json
+import zlib
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float, Int
+from numpy import ndarray
+from safetensors import SafetensorError, safe_open
+from safetensors.numpy import save_file
+
+from foreroad.errors import InputError, naming
+from foreroad.files import check_format, replacing
+
+FORMAT, VERSION = "foreroad-replay", 1
+LEAST_ERROR = 1e-3  # so that every row can still be drawn
+Rows = dict[str, ndarray]  # columns of equal length, each in its own dtype
+
+
+def joined(parts: list[Rows]) -> Rows:
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+
+
+def row_count(rows: Rows) -> int:
+    return len(next(iter(rows.values()), ()))
+
+
+class Replay:
+    """A row is drawn in proportion to its last error to the power `priority`. A new row has the highest so far."""
+
+    def __init__(self, capacity: int, priority: float) -> None:
+        self.capacity, self.priority, self.added = capacity, priority, 0
+        self.columns: Rows = {}
+        self._depth = max(1, (capacity - 1).bit_length())
+        self._leaves = 1 << self._depth
+        self._sums = np.zeros(2 * self._leaves)  # a binary tree; node n has the children 2n and 2n + 1
+        self._highest = 1.0
+
+    def __len__(self) -> int:
+        return min(self.added, self.capacity)
+
+    def add(self, rows: Rows, priorities: Float[ndarray, " row"] | None = None) -> None:
+        count = row_count(rows)
+        kept = slice(max(0, count - self.capacity), count)
+        places = (self.added + np.arange(count)[kept]) % self.capacity
+        for name, values in rows.items():
+            if name not in self.columns:  # untouched pages of it take no memory
+                self.columns[name] = np.zeros((self.capacity, *values.shape[1:]), values.dtype)
+            self.columns[name][places] = values[kept]
+        self._set(places, self._highest if priorities is None else priorities[kept])
+        self.added += count
+
+    def _set(self, places: Int[ndarray, " row"], priorities: Float[ndarray, " row"] | float) -> None:
+        nodes = places + self._leaves
+        self._sums[nodes] = priorities
+        for _ in range(self._depth):
+            nodes = nodes >> 1
+            self._sums[nodes] = self._sums[2 * nodes] + self._sums[2 * nodes + 1]
+
+    def reprioritise(self, places: Int[ndarray, " row"], errors: Float[ndarray, " row"]) -> None:
+        priorities = (np.abs(errors.astype(np.float64)) + LEAST_ERROR) ** self.priority
+        self._highest = max(self._highest, float(priorities.max()))
+        self._set(places, priorities)
+
+    def draw(self, count: int, correction: float, rng: np.random.Generator) -> Rows:
+        """Stratified. Adds each row's `place`, and its importance `weight`, of mean 1, to the power `correction`."""
+        mass, nodes = (np.arange(count) + rng.random(count)) / count * self._sums[1], np.ones(count, np.int64)
+        for _ in range(self._depth):
+            left = self._sums[2 * nodes]
+            right = (mass >= left) & (self._sums[2 * nodes + 1] > 0)
+            mass, nodes = mass - left * right, 2 * nodes + right
+        places, weights = nodes - self._leaves, self._sums[nodes] ** -correction
+        drawn = {name: column[places] for name, column in self.columns.items()}
+        return drawn | {"place": places, "weight": (weights / weights.mean()).astype(np.float32)}
+
+    def save(self, path: Path, stamp: int) -> None:
+        """`stamp` ties the file to a checkpoint."""
+        arrays = {f"column.{name}": column[: len(self)] for name, column in self.columns.items()}
+        arrays["priorities"] = self._sums[self._leaves :][: len(self)]
+        header = {"format": FORMAT, "version": VERSION, "stamp": stamp, "added": self.added, "highest": self._highest}
+        path.parent.mkdir(parents=True, exist_ok=True)
+        with replacing(path) as partial:
+            save_file(arrays, partial, {"header": json.dumps(header | {"crc32": _checksum(arrays)})})
+
+    def load(self, path: Path, stamp: int) -> None:
+        """Add a saved replay. An empty one of the same capacity becomes exactly that one."""
+        with naming(path):
+            try:
+                with safe_open(path, "numpy") as file:
+                    header = json.loads(file.metadata()["header"])
+                    arrays = {name: file.get_tensor(name) for name in file.offset_keys()}
+            except (SafetensorError, KeyError, TypeError, ValueError) as error:
+                raise InputError(f"is cut off or damaged ({error})") from None
+            check_format(header, FORMAT, VERSION, path)
+            if header.get("crc32") != _checksum(arrays):
+                raise InputError("is damaged: it fails its checksum")
+            if header["stamp"] != stamp:
+                raise InputError(f"holds the replay after {header['stamp']} batches, and the checkpoint needs {stamp}")
+        priorities = arrays.pop("priorities")
+        oldest_first = np.roll(np.arange(len(priorities)), -(header["added"] % max(1, len(priorities))))
+        if not self.added and len(priorities) == self.capacity:
+            self.added = header["added"] - self.capacity
+        rows = {name.removeprefix("column."): column[oldest_first] for name, column in arrays.items()}
+        self.add(rows, priorities[oldest_first])
+        self._highest = max(self._highest, header["highest"])
+
+
+def _checksum(arrays: Rows) -> int:
+    total = 0
+    for name in sorted(arrays):
+        total = zlib.crc32(arrays[name].data, total)
+    return total

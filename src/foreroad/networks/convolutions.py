@@ -1,0 +1,21 @@
+"""A plain convolutional trunk, as in DQN."""
+
+from collections.abc import Sequence
+
+from torch import nn
+
+from foreroad.errors import InputError
+from foreroad.features.raster import Raster
+
+Layers = Sequence[tuple[int, int, int]]  # the channels, kernel and stride of each
+
+
+def trunk(channels: int, raster: Raster, layers: Layers) -> tuple[nn.Sequential, int]:
+    """With the number of its features."""
+    modules, rows, columns = nn.Sequential(), raster.rows, raster.columns
+    for width, size, stride in layers:
+        if min(width, size, stride) < 1 or size > min(rows, columns):
+            raise InputError(f"the convolution {[width, size, stride]} does not fit an image of {rows} by {columns}")
+        modules.extend([nn.Conv2d(channels, width, size, stride), nn.ReLU()])
+        channels, rows, columns = width, (rows - size) // stride + 1, (columns - size) // stride + 1
+    return modules.append(nn.Flatten()), channels * rows * columns

@@ -1,0 +1,91 @@
+"""CriticSMC's soft Q function (Lioutas et al., A.3 and A.4), and its state encoders for driving."""
+
+import torch
+from einops import rearrange
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from foreroad.features.raster import Raster
+from foreroad.networks.attention import mlp
+from foreroad.networks.convolutions import Layers, trunk
+
+BLOCK = 2048  # actions in one pass on a CPU; more fall out of its caches
+
+
+class Critic(nn.Module):
+    """A head on the joined codes of a state and an action. `unit` and `scale` are a usual action and value."""
+
+    unit: Float[Tensor, " action"]
+    scale: Float[Tensor, ""]
+
+    def __init__(self, encode_state: nn.Module, width: int, unit: tuple[float, ...], scale: float) -> None:
+        super().__init__()
+        self.encode_state, self.width = encode_state, width
+        self.encode_action, self.head = mlp(len(unit), width, width), mlp(2 * width, width, 1)
+        self.register_buffer("unit", torch.tensor(unit))
+        self.register_buffer("scale", torch.tensor(scale))
+
+    def _halves(self, state: Float[Tensor, "row *state"]) -> tuple[Float[Tensor, "row 1 width"], Tensor]:
+        """The head's first layer is split: the state's half is applied once, and the action's joins its encoder."""
+        first, last = self.head[0], self.encode_action[2]
+        of_state, of_action = first.get_parameter("weight").split(self.width, dim=1)
+        bias = first.get_parameter("bias") + of_action @ last.get_parameter("bias")
+        joined = of_action @ last.get_parameter("weight")
+        return nn.functional.linear(self.encode_state(state), of_state, bias)[:, None], joined.T
+
+    def _score(self, base: Float[Tensor, "row 1 width"], joined: Tensor, actions: Tensor) -> Tensor:
+        hidden = self.encode_action[0](actions / self.unit).relu_()
+        return self.scale * self.head[2]((hidden @ joined).add_(base).relu_())[..., 0].float()
+
+    def forward(
+        self, state: Float[Tensor, "row *state"], actions: Float[Tensor, "row putative action"]
+    ) -> Float[Tensor, "row putative"]:
+        base, joined = self._halves(state)
+        if actions.device.type != "cpu" or torch.is_grad_enabled() or torch.compiler.is_exporting():
+            return self._score(base, joined, actions)
+        rows = max(1, BLOCK // actions.shape[1])
+        blocks = zip(base.split(rows), actions.split(rows), strict=True)
+        return torch.cat([self._score(some, joined, theirs) for some, theirs in blocks])
+
+
+class Exported(nn.Module):
+    def __init__(self, critic: Critic) -> None:
+        super().__init__()
+        self.critic = critic
+
+    def forward(self, state: Tensor, actions: Tensor) -> tuple[Tensor]:
+        return (self.critic(state, actions),)
+
+
+def vector_encoder(inputs: int, width: int, layers: int) -> nn.Sequential:
+    """With `layers` hidden layers, each twice the width of its code."""
+    modules = nn.Sequential()
+    for _ in range(layers):
+        modules.extend([nn.Linear(inputs, 2 * width), nn.ReLU()])
+        inputs = 2 * width
+    return modules.append(nn.Linear(inputs, width))
+
+
+class EntityEncoder(nn.Module):
+    """Pools over rows that describe the ego's neighbours and its route. The last column is 1 where a row is there."""
+
+    def __init__(self, columns: int, width: int) -> None:
+        super().__init__()
+        self.each, self.pooled = vector_encoder(columns, width, 2), mlp(width, 2 * width, width)
+
+    def forward(self, rows: Float[Tensor, "row entity column"]) -> Float[Tensor, "row width"]:
+        return self.pooled((self.each(rows).relu() * rows[..., -1:]).amax(1))
+
+
+class RasterEncoder(nn.Module):
+    """The last two bird's-eye views, each encoded alone. Channels: lanes, then others and the ego at each time."""
+
+    def __init__(self, raster: Raster, layers: Layers, width: int) -> None:
+        super().__init__()
+        self.trunk, features = trunk(3, raster, layers)
+        self.joined = mlp(2 * features, 2 * width, width)
+
+    def forward(self, images: Float[Tensor, "row 5 height width"]) -> Float[Tensor, "row width"]:
+        views = torch.cat([images[:, :3], images[:, :1], images[:, 3:]], dim=1)
+        codes = self.trunk(rearrange(views, "row (time channel) h w -> (row time) channel h w", time=2))
+        return self.joined(rearrange(codes, "(row time) code -> row (time code)", time=2))

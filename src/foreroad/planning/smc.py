@@ -1,0 +1,169 @@
+"""Sequential Monte Carlo for planning, with a critic as its heuristic factor (Lioutas et al., Algorithms 1 and 2)."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Literal, NamedTuple
+
+import torch
+from einops import rearrange, repeat
+from jaxtyping import Bool, Float, Int
+from torch import Tensor
+
+from foreroad.errors import InputError, require_positive
+
+States = Float[Tensor, "problem particle state"]
+Actions = Float[Tensor, "problem particle action"]
+Putative = Float[Tensor, "problem particle putative action"]
+Values = Float[Tensor, "problem particle"]
+Method = Literal["critic_smc", "critic_control", "value_smc", "smc", "rejection", "prior"]
+IMPOSSIBLE = -1e30  # in place of minus infinity, whose differences are NaN
+
+
+class Model(NamedTuple):
+    """The last argument of each is the step. Random numbers are torch's."""
+
+    prior: Callable[[States, int, int], Putative]  # so many actions for each particle
+    transition: Callable[[States, Actions, int], States]
+    reward: Callable[[States, Actions, States, int], Values]  # a log-likelihood
+    critic: Callable[[States, Putative, int], Float[Tensor, "problem particle putative"]] | None = None
+    ended: Callable[[States], Bool[Tensor, "problem particle"]] | None = None  # states that stay, and earn nothing
+
+
+@dataclass(frozen=True)
+class SmcSettings:
+    particles: int = 50
+    actions: int = 1024  # putative ones, for each particle
+    tries: int = 1000  # of rejection sampling
+    value_actions: int = 128  # that `value_smc` averages the critic over
+    penalty: float = 1000.0  # of an infraction
+
+    def __post_init__(self) -> None:
+        require_positive(self, "particles", "actions", "tries", "value_actions", "penalty")
+
+
+class Particles(NamedTuple):
+    """Each step's particles as they were made. A parent is a particle of the step before."""
+
+    states: Float[Tensor, "problem particle step+1 state"]
+    actions: Float[Tensor, "problem particle step action"]
+    rewards: Float[Tensor, "problem particle step"]
+    parents: Int[Tensor, "problem particle step"]
+    log_weights: Values  # of the last step's, normalised
+    log_evidence: Float[Tensor, " problem"]  # its exponential is an unbiased estimate of E[exp(return)] under the prior
+    effective_size: Float[Tensor, "problem step"]  # of the weights that were resampled
+
+
+class Plan(NamedTuple):
+    states: Float[Tensor, "problem path step+1 state"]
+    actions: Float[Tensor, "problem path step action"]
+    rewards: Float[Tensor, "problem path step"]
+    infraction: Bool[Tensor, "problem path"]
+
+
+def systematic(weights: Float[Tensor, "problem candidate"], count: int) -> Int[Tensor, "problem count"]:
+    """Each candidate is taken `count * weight` times, rounded up or down."""
+    total = weights.cumsum(-1)
+    marks = (torch.rand_like(total[:, :1]) + torch.arange(count, device=total.device)) / count * total[:, -1:]
+    return torch.searchsorted(total, torch.minimum(marks, total[:, -1:] * (1 - 1e-7)), right=True)
+
+
+def log_mean_exp(values: Float[Tensor, "... sample"]) -> Float[Tensor, "..."]:
+    return values.logsumexp(-1) - math.log(values.shape[-1])
+
+
+def _take(rows: Float[Tensor, "problem row *rest"], index: Int[Tensor, "problem taken"]) -> Tensor:
+    return rows[torch.arange(len(rows), device=rows.device)[:, None], index]
+
+
+def _critic(model: Model, states: States, actions: Putative, step: int) -> Float[Tensor, "problem particle putative"]:
+    if model.critic is None:
+        raise InputError("this method needs a critic")
+    values = model.critic(states, actions, step).float().clamp(min=IMPOSSIBLE)
+    return values if model.ended is None else torch.where(model.ended(states)[..., None], 0.0, values)
+
+
+def _move(model: Model, states: States, actions: Actions, step: int) -> tuple[States, Values]:
+    moved = model.transition(states, actions, step)
+    return moved, model.reward(states, actions, moved, step).clamp(min=IMPOSSIBLE)
+
+
+def smc(
+    model: Model, start: Float[Tensor, "problem state"], steps: int, method: Method, settings: SmcSettings
+) -> Particles:
+    """`critic_smc` resamples before the transition, and so makes only one for each particle; the others after it."""
+    count = {"critic_control": 1, "prior": 1, "rejection": settings.tries}.get(method, settings.particles)
+    putative = settings.actions if method in ("critic_smc", "critic_control", "smc") else 1
+    states = repeat(start, "problem state -> problem particle state", particle=count)
+    log_weights = start.new_full(states.shape[:2], -math.log(count))
+    evidence, value = torch.zeros_like(log_weights[:, 0]), torch.zeros_like(log_weights)
+    everyone = torch.arange(count, device=start.device).expand(len(start), -1)
+    history, record = [states], []
+    for step in range(steps):
+        proposed = model.prior(states, putative, step)
+        actions = rearrange(proposed, "problem particle putative action -> problem (particle putative) action")
+        if method in ("critic_smc", "critic_control"):
+            factors = _critic(model, states, proposed, step).flatten(1)
+        else:
+            moved, rewards = _move(model, states.repeat_interleave(putative, 1), actions, step)
+            factors = rewards
+            if method == "value_smc":  # Equation 15; the last factor cancels all the values
+                onward = torch.zeros_like(value)
+                if step + 1 < steps:
+                    later = model.prior(moved, settings.value_actions, step + 1)
+                    onward = log_mean_exp(_critic(model, moved, later, step + 1))
+                factors = rewards + onward - value
+        weighed = log_weights.repeat_interleave(putative, 1) + factors - math.log(putative)
+        evidence, weights = evidence + weighed.logsumexp(-1), weighed.softmax(-1)
+        if method in ("prior", "rejection"):
+            chosen, log_weights = everyone, weighed.log_softmax(-1)
+        else:
+            chosen, log_weights = systematic(weights, count), torch.full_like(log_weights, -math.log(count))
+        parents, actions = chosen // putative, _take(actions, chosen)
+        if method in ("critic_smc", "critic_control"):
+            states, rewards = _move(model, _take(states, parents), actions, step)
+            corrected = log_weights + (rewards - _take(factors, chosen))
+            evidence, log_weights = evidence + corrected.logsumexp(-1), corrected.log_softmax(-1)
+        else:
+            states, rewards = _take(moved, chosen), _take(rewards, chosen)
+            value = _take(onward, chosen) if method == "value_smc" else value
+        history.append(states)
+        record.append((actions, rewards, parents, 1 / weights.square().sum(-1)))
+        if model.ended is not None and start.device.type == "cpu" and model.ended(states).all():
+            break  # on a GPU, asking would cost more than going on
+    taken, earned, ancestry, sizes = zip(*record, strict=True)
+    stacked = (torch.stack(list(rows), dim=2) for rows in (history, taken, earned, ancestry))
+    return Particles(*stacked, log_weights, evidence, torch.stack(sizes, dim=1))  # type: ignore[call-arg]
+
+
+def trace(particles: Particles, last: Int[Tensor, "problem path"], penalty: float) -> Plan:
+    """The whole paths of the given last particles, through their ancestors."""
+    states, actions, rewards, index = [], [], [], last
+    for step in reversed(range(particles.parents.shape[2])):
+        states.append(_take(particles.states[:, :, step + 1], index))
+        actions.append(_take(particles.actions[:, :, step], index))
+        rewards.append(_take(particles.rewards[:, :, step], index))
+        index = _take(particles.parents[:, :, step], index)
+    states.append(_take(particles.states[:, :, 0], index))
+    earned = torch.stack(rewards[::-1], dim=2)
+    return Plan(
+        torch.stack(states[::-1], dim=2), torch.stack(actions[::-1], dim=2), earned, (earned <= -penalty).any(-1)
+    )
+
+
+def plan(
+    model: Model, start: Float[Tensor, "problem state"], steps: int, method: Method, settings: SmcSettings
+) -> Plan:
+    """One path for each problem, drawn by weight. Its `infraction` says that no particle was free of one."""
+    particles = smc(model, start, steps, method, settings)
+    return trace(particles, systematic(particles.log_weights.exp(), 1), settings.penalty)
+
+
+def moves(particles: Particles) -> tuple[States, Actions, States]:
+    """Every transition that was made, with particles and steps on one axis, steps first."""
+    before = particles.states[:, :, :-1].gather(1, particles.parents[..., None].expand_as(particles.states[:, :, 1:]))
+    states, actions, following = (
+        rearrange(rows, "problem particle step entry -> problem (step particle) entry")
+        for rows in (before, particles.actions, particles.states[:, :, 1:])
+    )
+    return states, actions, following
