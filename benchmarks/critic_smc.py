@@ -24,7 +24,7 @@ if __name__ == "__main__":
             encode(describe(states).repeat_interleave(1024, 0)),
             critic.encode_action(actions.flatten(0, 1) / critic.unit),
         )
-        return critic.scale * critic.head(torch.cat(codes, dim=1)).view(50, 1024)
+        return -critic.penalty * critic.head(torch.cat(codes, dim=1)).sigmoid().view(50, 1024)
 
     with torch.inference_mode():
         seconds, values = side_by_side({"ours": lambda: critic(states, actions), "plain": plain}, rounds=41)

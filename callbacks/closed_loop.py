@@ -2,14 +2,14 @@
 
 from dataclasses import replace
 from pathlib import Path
-from typing import Any
 
 import torch.distributed
 from pytorch_lightning import Callback, LightningModule, Trainer
 
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.evaluation.closed_loop import FIGURES, summarise
-from foreroad.evaluation.episodes import EpisodeResult, check_fit, run_episodes
+from foreroad.evaluation.episodes import check_fit, run_episodes
+from foreroad.evaluation.running import EpisodeResult
 from foreroad.evaluation.video import episode_frames, write_video
 from foreroad.files import write_json
 from foreroad.runs.method import Method
@@ -61,7 +61,7 @@ class ClosedLoop(Callback):
             results = sorted((result for share in shares for result in share), key=lambda result: result.seed)
         if trainer.is_global_zero:
             path = _new_file(trainer, "episodes", ".json")
-            write_json(path, {"episodes": [_described(result) for result in results]})
+            write_json(path, {"episodes": [result.described() for result in results]})
         summary = summarise(results)
         scores = {name: value for name, value in summary.items() if isinstance(value, float)}
         scores |= {
@@ -76,7 +76,3 @@ def _new_file(trainer: Trainer, kind: str, suffix: str) -> Path:
     folder = Path(trainer.default_root_dir) / kind
     folder.mkdir(exist_ok=True)
     return folder / f"step-{trainer.global_step:07d}{suffix}"
-
-
-def _described(result: EpisodeResult) -> dict[str, Any]:
-    return {"seed": result.seed, "scenario": result.scenario, "outcome": result.ending, **result.measures}

@@ -18,7 +18,7 @@ from foreroad.logs.replay import Replay, Rows
 from foreroad.logs.shards import Shards
 from foreroad.networks.sampling import seeded_torch
 from foreroad.parallel import Forked, forked_map
-from foreroad.runs.online_method import Batch, Errand, OnlineMethod
+from foreroad.runs.online_method import Errand, OnlineMethod, check_gathers, rows_alone
 from foreroad.runs.schema import instantiate
 from foreroad.simulation.suites import EPISODES_PER_SEED, episode_seeds
 
@@ -64,9 +64,8 @@ class ReplayDataModule(LightningDataModule):
         self._running: list[Forked[Rows]] = []
         self._slot, self._written = 0, -1
 
-    def check(self, module: Any) -> None:
-        if not isinstance(module, OnlineMethod):
-            raise InputError(f"{type(module).__name__} gathers no experience, and so cannot fill a replay")
+    check = staticmethod(check_gathers)
+    samples = staticmethod(rows_alone)
 
     def setup(self, stage: str) -> None:
         self.check(self._trainer.lightning_module)
@@ -147,10 +146,6 @@ class ReplayDataModule(LightningDataModule):
 
     def on_exception(self, exception: BaseException) -> None:
         self.teardown("fit")
-
-    def samples(self, batch: Batch) -> Iterator[tuple[str, Batch]]:
-        for row, place in enumerate(batch["place"].tolist()):
-            yield f"replay row {place}", {name: column[row : row + 1] for name, column in batch.items()}
 
     def _part(self, rank: int, slot: int) -> Path:
         return Path(self._trainer.default_root_dir) / "replay" / f"rank-{rank}-{'ab'[slot]}.safetensors"

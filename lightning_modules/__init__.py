@@ -8,6 +8,7 @@ from .critic_smc import CriticSmcModule
 from .driving_critic import CriticSettings, DrivingCriticModule
 from .forecaster import ForecasterModule
 from .holos import HolosModule
+from .lets_drive import Entropy, LetsDriveModule
 from .mb2po import FineTuning, Mb2poModule, Mb2poNetworks
 from .sequence_policy import SequencePolicyModule
 from .splt import SpltModule
@@ -16,10 +17,12 @@ __all__ = [
     "CriticSettings",
     "CriticSmcModule",
     "DrivingCriticModule",
+    "Entropy",
     "Errand",
     "FineTuning",
     "ForecasterModule",
     "HolosModule",
+    "LetsDriveModule",
     "Mb2poModule",
     "Mb2poNetworks",
     "Method",

@@ -36,7 +36,7 @@ class _Features(nn.Module):
 
 
 class CriticSmcModule(SoftCritic):
-    architecture = ("width", "layers")
+    architecture = (*SoftCritic.architecture, "width", "layers")
 
     def __init__(
         self,
@@ -54,7 +54,7 @@ class CriticSmcModule(SoftCritic):
         self.width, self.layers, self.reach = width, layers, reach
         require_positive(self, "width", "layers", *["reach"] * (reach is not None))
         encoder = nn.Sequential(_Features(), vector_encoder(FEATURES, width, layers))
-        critic = Critic(encoder, width, (gates.DRIFT, gates.DRIFT), learning.penalty / 4)
+        critic = Critic(encoder, width, (gates.DRIFT, gates.DRIFT), learning.penalty)
         super().__init__(critic, learning, planner, optimizer, width=width, layers=layers, reach=reach)
         self.spaces = TASKS["gates"].spaces
 

@@ -58,7 +58,7 @@ class CriticSettings:
 
 
 class DrivingCriticModule(SoftCritic):
-    architecture = ("view", "network", "critic", "prior", "learning.actions")
+    architecture = (*SoftCritic.architecture, "view", "network", "critic", "prior", "learning.actions")
 
     def __init__(
         self,
@@ -87,7 +87,7 @@ class DrivingCriticModule(SoftCritic):
         )
         own = {"view": view, "network": network, "critic": critic, "prior": prior, "suite": suite, "horizon": horizon}
         super().__init__(
-            Critic(encoder, critic.width, USUAL_ACTION, learning.penalty / 4), learning, planner, optimizer, **own
+            Critic(encoder, critic.width, USUAL_ACTION, learning.penalty), learning, planner, optimizer, **own
         )
         self.view, self.settings, self.suite, self.horizon = view, critic, suite, horizon
         self._suite: Suite | None = None
@@ -172,7 +172,7 @@ class DrivingCriticModule(SoftCritic):
         policy = self._policy("critic_control", self._gathering(errand.rng), note)
         for seed in errand.seeds:
             made.clear()
-            (result,) = run_episodes(policy, suite, [seed % (suite.size or seed + 1)])
+            (result,) = run_episodes(policy, suite, [suite.among(seed)])
             if not made:
                 continue
             state, action, onward = (torch.cat(column).cpu().numpy() for column in zip(*made, strict=True))
@@ -190,7 +190,7 @@ class DrivingCriticModule(SoftCritic):
             episodes.append(
                 {name: one[known] for name, one in (rows | {"infraction": crashed, "terminal": last}).items()}
             )
-        return joined(episodes) if episodes else {}
+        return joined(episodes)
 
     def _foresee(self, seen: Entities[Tensor]) -> Float[Tensor, "scene agent step 5"]:
         """Each agent's likeliest mode, or without a forecaster, its present velocity."""

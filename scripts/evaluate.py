@@ -31,7 +31,18 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
 def show(result: dict[str, Any]) -> str:
     if "by_scenario" not in result:
         return listing(result)
-    shown = ("episodes", "policy", "by_scenario", "decision_ms", "success_", "static_", "crash_", "failures", "return")
+    shown = (
+        "episodes",
+        "policy",
+        "by_scenario",
+        "decision_ms",
+        "success_",
+        "static_",
+        "crash_",
+        "failures",
+        "return",
+        "each",
+    )
     rest = {key: value for key, value in result.items() if not key.startswith(shown)}
     failures = list(result["failures"].items())
     rest["first failures"] = dict(failures[:5])

@@ -26,4 +26,12 @@ def show(result: dict[str, Any]) -> str:
     tuned = [
         f"{name}: {key}={value}" for name, row in result["rows"].items() for key, value in row.get("tuned", {}).items()
     ]
-    return "\n".join([rates_table(result["rows"], "row"), *tuned, f"runs and results are in {result['folder']}"])
+    paired = [
+        f"{name}: {key} {row[key]:.4g} [{interval[0]:.4g}, {interval[1]:.4g}]"
+        for name, row in result["rows"].items()
+        for key in row
+        if key.endswith("_difference") and (interval := row[f"{key}_interval"])
+    ]
+    return "\n".join(
+        [rates_table(result["rows"], "row"), *tuned, *paired, f"runs and results are in {result['folder']}"]
+    )

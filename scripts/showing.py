@@ -4,7 +4,7 @@ from typing import Any
 
 from foreroad.console import table
 
-EXTRAS = ("progress", "infraction_penalty", "comfort", "speed", "safe", "ade", "mfd")
+EXTRAS = ("progress", "infraction_penalty", "comfort", "speed", "safe", "ade", "mfd", "near_miss_rate")
 
 
 def listing(result: dict[str, Any]) -> str:
@@ -46,5 +46,5 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
     for label, row in rows.items():
         figures = [*(mean(row, name) for name in means), *(rate(row, name) for name in names)]
         timing = [f"{row['decision_ms']:.2f} ms" if "decision_ms" in row else ""] * timed
-        lines.append([label, row["episodes"], *figures, *(f"{row[name]:.2f}" for name in extras), *timing])
+        lines.append([label, row["episodes"], *figures, *(f"{row[name]:#.3g}" for name in extras), *timing])
     return table(lines)

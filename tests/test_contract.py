@@ -27,6 +27,9 @@ METHODS = {
     "critic_smc": "gates",
     "critic_smc_driving": "merge",
     "critic_smc_merge": "merge",
+    "lets_drive": "crowd",
+    "lets_drive_reinforced": "crowd",
+    "lets_drive_open": "crowd",
 }
 
 

@@ -4,12 +4,12 @@ extends: method/online
 model:
   _target_: foreroad.lightning_modules.CriticSmcModule
   width: 64
-  layers: 2
+  layers: 3
   reach: 2.9
-  learning: {actions: 24, penalty: 200.0, target_rate: 0.05, particles: 1, putative: [2, 16, 256]}
+  learning: {actions: 24, target_rate: 0.05, particles: 1, putative: [4, 256, 256]}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.0}
 
-data: {batch_size: 256, capacity: 400000, episodes: 128, every: 100}
+data: {batch_size: 512, capacity: 400000, episodes: 192, every: 100}
 
 callbacks:
   closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: gates, policy: critic_control, episodes: 200}
@@ -26,7 +26,7 @@ sizes:
     model:
       layers: 1
       reach: null
-      learning: {actions: 1024, penalty: 1000.0, target_rate: 0.005, particles: 10, putative: [1024]}
+      learning: {loss: squared, actions: 1024, target_rate: 0.005, particles: 10, putative: [1024]}
       optimizer: {learning_rate: 1.0e-3, warmup_steps: 0, decay_steps: 1000000000}
-    data: {capacity: 1000000, episodes: 8}
+    data: {batch_size: 256, capacity: 1000000, episodes: 8}
     trainer: {max_steps: 300000}

@@ -44,6 +44,8 @@ _HOMES = {
     "Conditioning": "policies.sequence",
     "SmcSettings": "planning.smc",
     "Raster": "features.raster",
+    "CrowdPlanner": "policies.crowd",
+    "PriorSettings": "networks.priors",
     "DrivingEnv": "simulation.gym_env",
     "DrivingVectorEnv": "simulation.gym_env",
     "drive": "evaluation.closed_loop",

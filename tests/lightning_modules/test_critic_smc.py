@@ -83,7 +83,7 @@ def test_the_split_head_equals_the_head_on_joined_codes():
     with torch.no_grad():
         codes = critic.encode_state(states)[:, None].expand(-1, 900, -1), critic.encode_action(actions / critic.unit)
         torch.testing.assert_close(
-            critic(states, actions), critic.scale * critic.head(torch.cat(codes, -1))[..., 0], atol=1e-3, rtol=0
+            critic(states, actions), -1000 * critic.head(torch.cat(codes, -1)).sigmoid()[..., 0], atol=1e-3, rtol=0
         )
 
 

@@ -6,7 +6,8 @@ from statistics import fmean, stdev
 from typing import Any
 
 from foreroad.errors import InputError
-from foreroad.evaluation.episodes import EpisodeResult, run_episodes
+from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import EpisodeResult
 from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Outcome, Policy
 from foreroad.simulation.suites import find_suite
@@ -19,7 +20,7 @@ ENDINGS = {
 FIGURES = (  # those from `score` on only in some suites
     *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
     *("infraction_penalty", "red_lights", "stop_signs", "comfort", "at_fault_collision_rate", "other_collision_rate"),
-    *("return", "steps", "speed", "safe", "infraction_rate", "arrival_rate"),
+    *("return", "steps", "speed", "safe", "infraction_rate", "arrival_rate", "near_miss_rate"),
 )
 Z_95 = 1.959964
 
@@ -39,6 +40,13 @@ def mean_interval(values: Sequence[float]) -> list[float] | None:
     return [fmean(values) - half, fmean(values) + half]
 
 
+def paired_difference(ours: Sequence[dict[str, Any]], theirs: Sequence[dict[str, Any]], figure: str) -> dict[str, Any]:
+    """The mean of our figure less theirs, over described episodes of the same seeds that both have."""
+    baseline = {one["seed"]: one[figure] for one in theirs if one["outcome"] != "bad_start"}
+    differences = [one[figure] - baseline[one["seed"]] for one in ours if one["seed"] in baseline]
+    return {"difference": fmean(differences), "interval": mean_interval(differences)}
+
+
 def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
     """Rates with intervals, mean measures, rates by scenario, and the failed seeds. Bad starts are counted apart."""
     counted = [result for result in results if result.outcome != Outcome.BAD_START]
@@ -52,7 +60,7 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
     summary |= {name: fmean(result.measures[name] for result in counted) for name in counted[0].measures}
     if "return" in summary:
         summary["return_interval"] = mean_interval([result.measures["return"] for result in counted])
-    else:
+    if "progress" in summary:
         summary["off_road_rate"] = fmean(result.outcome == Outcome.OFF_ROAD for result in counted)
     if "infraction_rate" in summary:
         summary["infraction_interval"] = wilson(round(summary["infraction_rate"] * len(counted)), len(counted))

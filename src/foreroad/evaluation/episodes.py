@@ -1,9 +1,7 @@
 """The episode runner."""
 
-import time
 from collections import Counter
 from collections.abc import Iterator, Sequence
-from dataclasses import dataclass, replace
 from pathlib import Path
 from typing import Any
 
@@ -11,35 +9,22 @@ import numpy as np
 
 from foreroad.console import Progress
 from foreroad.errors import InputError, unknown
-from foreroad.evaluation.playing import play
+from foreroad.evaluation.experience import labelled_episode
+from foreroad.evaluation.running import EpisodeResult, play_batch, run_batch
 from foreroad.evaluation.sac_replay import sac_replay
 from foreroad.logs.episode_shards import write_episodes
+from foreroad.logs.experience_shards import write_experience
+from foreroad.logs.replay import Rows
 from foreroad.logs.shard_writing import write_shards
 from foreroad.parallel import default_workers, forked_map
+from foreroad.policies.crowd import CrowdPolicy
 from foreroad.policies.rule_based import RULE_BASED
-from foreroad.scene.episode import Agent, Episode, Spaces
-from foreroad.scene.protocols import Outcome, Policy
-from foreroad.scene.scene import Scene
+from foreroad.scene.episode import Agent, Spaces
+from foreroad.scene.protocols import Policy
 from foreroad.simulation.suites import Split, Suite, find_suite
 
-SENSOR_RANGE = 75.0  # m around the ego that a log keeps
 BATCH = 5
 SAC = "sac"  # a data policy that learns as it goes
-
-
-@dataclass(frozen=True, eq=False)
-class EpisodeResult:
-    seed: int
-    scenario: str
-    outcome: Outcome | None  # None in a task that does not judge success
-    measures: dict[str, float]
-    decision_ms: float  # the policy's median time per decision and world, its controller included
-    scene: Scene | None = None
-    episode: Episode | None = None
-
-    @property
-    def ending(self) -> str:
-        return "ended" if self.outcome is None else self.outcome.name.lower()
 
 
 def built_in(name: str, suite: Suite) -> Policy | Agent:
@@ -73,7 +58,7 @@ def run_episodes(
     if hasattr(policy, "spaces") or hasattr(policy, "period"):
         check_fit(getattr(policy, "spaces", None), suite)
     batch = batch if suite.scenario or suite.task else 1  # other simulators step one episode at a time
-    run = _run_batch if suite.task is None else _play_batch
+    run = run_batch if suite.task is None else play_batch
     chunks = [seeds[start : start + batch] for start in range(0, len(seeds), batch)]
     with Progress(label or "", len(seeds), show=label is not None) as progress:
         if workers > 1 and chunks and suite.task is None:
@@ -83,52 +68,32 @@ def run_episodes(
             yield from results
 
 
-def _play_batch(agent: Agent, suite: Suite, seeds: Sequence[int], record: bool) -> list[EpisodeResult]:
-    assert suite.task is not None
-    results = []
-    with suite.task.make() as env:
-        for seed in seeds:
-            episode, scenario, success, measures, decision_ms = play(agent, suite.task, env, seed)
-            failure = Outcome.COLLISION if episode.terminated else Outcome.TIMEOUT
-            outcome = None if success is None else Outcome.SUCCESS if success else failure
-            results.append(
-                EpisodeResult(seed, scenario, outcome, measures, decision_ms, episode=episode if record else None)
-            )
-    return results
-
-
-def _run_batch(policy: Policy, suite: Suite, seeds: Sequence[int], record: bool) -> list[EpisodeResult]:
-    world, timings, steps = suite.world(seeds), [], 0
-    policy.reset(seeds)
-    while (observation := world.observe()).running.any():
-        if steps % max(1, round(policy.period / observation.dt)) == 0:
-            timings.append(0.0)
-        began = time.perf_counter()
-        actions = policy.act(observation)
-        timings[-1] += (time.perf_counter() - began) / observation.running.sum()
-        world.step(actions)
-        steps += 1
-    results, decision_ms = [], 1e3 * float(np.median(timings or [0.0]))
-    for index, seed in enumerate(seeds):
-        outcome, name, scene = Outcome(world.outcome[index]), world.names[index], None
-        if record:
-            tags = {"source": suite.name, "scenario": name, "outcome": outcome.name.lower()}
-            scene = replace(observation.scene(index, within=SENSOR_RANGE), id=f"{suite.name}-{seed}", tags=tags)
-        results.append(EpisodeResult(seed, name, outcome, world.measures(index), decision_ms, scene))
-    return results
+def _searched(
+    policy: CrowdPolicy, suite: Suite, seeds: Sequence[int], outcomes: Counter[str]
+) -> Iterator[tuple[str, Rows]]:
+    episodes = forked_map(lambda seed: labelled_episode(policy, suite, seed), seeds, default_workers())
+    with Progress("generate", len(seeds)) as progress:
+        for seed, (rows, outcome) in zip(seeds, episodes, strict=True):
+            outcomes[outcome] += 1
+            progress.advance()
+            if rows:  # a bad start has none
+                yield f"{suite.name}-{seed}", rows
 
 
 def generate(
     suite: str, episodes: int, out: Path, seed: int = 0, split: Split = "train", policy: str = "data_policy"
 ) -> Any:
-    """Record a built-in policy's episodes as shards: of scenes, or in a task, of episodes."""
+    """Record a built-in policy's episodes as shards: of scenes, of a task's episodes, or of a search's labels."""
     found = find_suite(suite)
     seeds, task = found.seeds(split, seed, episodes), found.task
     outcomes: Counter[str] = Counter()
     origin = {"generated": {"suite": suite, "policy": policy, "split": split, "seed": seed, "outcomes": outcomes}}
     if task is not None and policy == SAC:
         return write_episodes(sac_replay(task, seeds), task.spaces, out, notes=lambda: origin)
-    results = run_episodes(built_in(policy, found), found, seeds, True, "generate", batch=50, workers=default_workers())
+    driver = built_in(policy, found)
+    if isinstance(driver, CrowdPolicy):
+        return write_experience(_searched(driver, found, seeds, outcomes), out, lambda: origin)
+    results = run_episodes(driver, found, seeds, True, "generate", batch=50, workers=default_workers())
 
     def recorded() -> Iterator[Any]:
         for result in results:

@@ -11,6 +11,7 @@ from numpy import ndarray
 from safetensors.numpy import load, save
 
 from foreroad.errors import InputError
+from foreroad.logs.experience_shards import ExperienceShards
 from foreroad.logs.shard_writing import SHARD_BYTES, Sample, write_samples
 from foreroad.logs.shards import MANIFEST, Shards, ShardSet, read_manifest
 from foreroad.scene.episode import Episode, Spaces
@@ -36,8 +37,9 @@ class EpisodeShards(ShardSet[Episode]):
         return Episode(**json.loads(sample["episode.json"]), **load(sample["episode.safetensors"]))  # type: ignore[arg-type]
 
 
-def open_shards(folder: str | Path) -> Shards | EpisodeShards:
-    return (EpisodeShards if read_manifest(folder).get("content") == "episodes" else Shards)(folder)
+def open_shards(folder: str | Path) -> ShardSet[Any]:
+    kinds = {kind.content: kind for kind in (EpisodeShards, ExperienceShards)}
+    return kinds.get(read_manifest(folder).get("content", ""), Shards)(folder)
 
 
 def write_episodes(

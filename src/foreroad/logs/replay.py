@@ -19,7 +19,8 @@ Rows = dict[str, ndarray]  # columns of equal length, each in its own dtype
 
 
 def joined(parts: list[Rows]) -> Rows:
-    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]}
+    parts = [part for part in parts if part]
+    return {name: np.concatenate([part[name] for part in parts]) for name in parts[0]} if parts else {}
 
 
 def row_count(rows: Rows) -> int:

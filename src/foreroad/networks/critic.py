@@ -13,17 +13,20 @@ BLOCK = 2048  # actions in one pass on a CPU; more fall out of its caches
 
 
 class Critic(nn.Module):
-    """A head on the joined codes of a state and an action. `unit` and `scale` are a usual action and value."""
+    """A head on the joined codes of a state and an action. `unit` is the size of a usual action.
+
+    A value is a log-probability, and no worse than one infraction, so it is squashed between -`penalty` and zero.
+    """
 
     unit: Float[Tensor, " action"]
-    scale: Float[Tensor, ""]
+    penalty: Float[Tensor, ""]
 
-    def __init__(self, encode_state: nn.Module, width: int, unit: tuple[float, ...], scale: float) -> None:
+    def __init__(self, encode_state: nn.Module, width: int, unit: tuple[float, ...], penalty: float) -> None:
         super().__init__()
         self.encode_state, self.width = encode_state, width
         self.encode_action, self.head = mlp(len(unit), width, width), mlp(2 * width, width, 1)
         self.register_buffer("unit", torch.tensor(unit))
-        self.register_buffer("scale", torch.tensor(scale))
+        self.register_buffer("penalty", torch.tensor(float(penalty)))
 
     def _halves(self, state: Float[Tensor, "row *state"]) -> tuple[Float[Tensor, "row 1 width"], Tensor]:
         """The head's first layer is split: the state's half is applied once, and the action's joins its encoder."""
@@ -35,9 +38,14 @@ class Critic(nn.Module):
 
     def _score(self, base: Float[Tensor, "row 1 width"], joined: Tensor, actions: Tensor) -> Tensor:
         hidden = self.encode_action[0](actions / self.unit).relu_()
-        return self.scale * self.head[2]((hidden @ joined).add_(base).relu_())[..., 0].float()
+        return self.head[2]((hidden @ joined).add_(base).relu_())[..., 0].float()
 
     def forward(
+        self, state: Float[Tensor, "row *state"], actions: Float[Tensor, "row putative action"]
+    ) -> Float[Tensor, "row putative"]:
+        return -self.penalty * self.logits(state, actions).sigmoid()
+
+    def logits(
         self, state: Float[Tensor, "row *state"], actions: Float[Tensor, "row putative action"]
     ) -> Float[Tensor, "row putative"]:
         base, joined = self._halves(state)

@@ -101,8 +101,11 @@ class Splt(nn.Module):
         # Its outputs are the change of the observation, the reward and the value.
         self.world = SequenceVae(spaces, steps, settings, latents.world, latents.values, spaces.observations + 2)
 
-    def forward(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
-        """Each quantity's mean squared error in standard deviations, and each latent's figures."""
+    def forward(self, batch: Steps[Tensor], caution: float = 1.0) -> dict[str, Tensor]:
+        """Each quantity's mean squared error in standard deviations, and each latent's figures.
+
+        A value that is too high costs `caution` times as much as one that is too low.
+        """
         scales = self.scales
         observations, actions = scales.observation(batch.observations), scales.action(batch.actions)
         policy, world = (
@@ -115,6 +118,7 @@ class Splt(nn.Module):
             "reward": world.outputs[..., -2:-1] - scales.reward(batch.rewards[..., None]),
             "value": world.outputs[..., -1:] - scales.value(batch.values[..., None]),
         }
+        errors["value"] = errors["value"] * torch.where(errors["value"] > 0, caution**0.5, 1.0)
         figures = {name: mean_square(error, batch.valid) for name, error in errors.items()}
         for name, one in (("policy", policy), ("world", world)):
             figures |= {f"{name}_kl_bits": one.kl_bits, f"{name}_codes_used": one.codes_used}

@@ -15,32 +15,34 @@ from foreroad.scene.episode import Spaces
 from foreroad.simulation.tasks import gates
 from foreroad.simulation.tasks.task import TASKS
 
-FEATURES = 4 + 3 * gates.PURSUERS + 3 + 4 * gates.GATES + 4
+FEATURES = 4 + 6 * gates.PURSUERS + 4 + 4 * gates.GATES + 4
 GOLDEN = (math.sqrt(5) - 1) / 2
 NEAR = 0.08  # the scale on which a gap matters to one move
+
+
+def _closeness(gap: Float[Tensor, "..."], reach: float) -> Float[Tensor, "..."]:
+    """From 1 at contact to exactly 0 at `reach`: an exponential would end in subnormal numbers, which are slow."""
+    return (1 - gap / reach).clamp(min=0.0).square()
 
 
 def features(states: Float[Tensor, "... 22"]) -> Float[Tensor, "... feature"]:
     """The goal, the pursuers, the walls and the gates' posts, relative to the ego and the nearest first."""
     ego = states[..., gates.EGO]
     goal, chasers = states[..., gates.GOAL] - ego, gates.pursuers(states) - ego[..., None, :]
-    distance, order = chasers.square().sum(-1).sqrt().sort(-1)
-    bearing = chasers.gather(-2, order[..., None].expand_as(chasers)) / distance[..., None].clamp(min=1e-6)
-    closeness = ((gates.RADIUS + gates.PURSUER_RADIUS - distance[..., None]) / (2 * NEAR)).exp()
-    centres, order = (
-        states[..., gates.GATE_X] - ego[..., :1],
-        (states[..., gates.GATE_X] - ego[..., :1]).abs().argsort(-1),
-    )
+    distance, order = chasers.square().sum(-1, keepdim=True).sqrt().sort(-2)
+    bearing = torch.cat([chasers.take_along_dim(order, -2), distance], dim=-1) / distance.clamp(min=1e-6)
+    gap, centres = distance - gates.RADIUS - gates.PURSUER_RADIUS, states[..., gates.GATE_X] - ego[..., :1]
+    order = centres.abs().argsort(-1)
     centres, half = centres.gather(-1, order), states[..., gates.GATE_WIDTH].gather(-1, order) / 2
     posts, wall = torch.cat([centres - half, centres + half], dim=-1), ego[..., 1:] - 0.5
     parts = [
         2 * goal,
         gates.drift(states) / gates.DRIFT,
-        (2 * closeness * torch.cat([bearing, torch.ones_like(closeness)], dim=-1)).flatten(-2),
-        torch.cat([4 * wall, (wall / NEAR).tanh(), (-(wall / NEAR).square()).exp()], dim=-1),
+        *((2 * _closeness(gap, reach) * bearing).flatten(-2) for reach in (NEAR, 6 * NEAR)),
+        *(4 * wall, (wall / NEAR).tanh(), (4 * wall / NEAR).tanh(), 2 * _closeness(wall.abs(), 1.5 * NEAR)),
         (posts / NEAR * 2).tanh(),
         (posts * 3).tanh(),
-        (-torch.cat([ego, 1 - ego], dim=-1) / NEAR).exp(),
+        2 * _closeness(torch.cat([ego, 1 - ego], dim=-1), 2 * NEAR),
     ]
     return torch.cat(parts, dim=-1)
 

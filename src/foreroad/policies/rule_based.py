@@ -9,6 +9,7 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
+from foreroad.policies.crowd import CrowdPolicy
 from foreroad.scene.geometry import arc_length, headings, project, resample
 from foreroad.scene.protocols import Observation, Policy
 from foreroad.scene.road_map import Light, RoadMap
@@ -120,4 +121,5 @@ class RuleBasedPolicy:
 RULE_BASED: dict[str, Callable[[], Policy]] = {
     "data_policy": RuleBasedPolicy,
     "autopilot": partial(RuleBasedPolicy, AUTOPILOT),
+    "pomdp": CrowdPolicy,
 }

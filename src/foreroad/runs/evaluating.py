@@ -48,6 +48,7 @@ class Evaluation:
     planner: dict[str, Any] = field(default_factory=dict)  # changes to the run's planner settings
     traffic: Literal["replay", "idm", "forecaster"] | None = None  # who drives the others in a log
     traffic_model: str | None = None  # the run whose forecaster does, by default the subject
+    each: bool = False  # list every episode too
     video_episodes: int = 4
     decisions: bool = False  # film the first episode's decisions
     workers: int = field(default_factory=default_workers)  # processes that share the episodes
@@ -118,7 +119,7 @@ def evaluate(
                 f"{subject}: model.view.route_points is 0, so it sees no route to drive; score it with data.val=DIR"
             )
         suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
-        return _drive(policy_of(module, name, settings.planner), name, suite, settings, video)
+        return _drive(policy_of(module, name, settings.planner), name, suite, settings, video, module)
 
 
 def _play(
@@ -135,7 +136,7 @@ def _play(
     if picture is not None:
         with replacing(picture) as partial:
             module.draw(policy, suite, _seeds(suite, settings)[0], partial)
-    return _drive(policy, name, suite, settings, video)
+    return _drive(policy, name, suite, settings, video, module)
 
 
 def _sample(module: Any, name: str, settings: Evaluation, logs: Shards, picture: Path | None) -> dict[str, Any]:
@@ -193,17 +194,19 @@ def _seeds(suite: Suite, settings: Evaluation) -> Sequence[int]:
     return seeds if settings.episode is None else [settings.episode]
 
 
-def _drive(policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None) -> dict[str, Any]:
+def _drive(
+    policy: Any, name: str, suite: Suite, settings: Evaluation, video: Path | None, module: Any = None
+) -> dict[str, Any]:
     if video is not None and suite.task is not None:
         raise InputError(f"--video films scenes, and {suite.name} is a task of state vectors")
     seeds = _seeds(suite, settings)
     workers = settings.workers if settings.threads == 1 else 1  # a fork would hang in torch's thread pool
-    summary = summarise(list(run_episodes(policy, suite, seeds, label=name, workers=workers)))
+    results = list(run_episodes(policy, suite, seeds, label=name, workers=workers))
+    summary = summarise(results) | ({"each": [one.described() for one in results]} if settings.each else {})
     if video is not None and settings.decisions:
-        from foreroad.evaluation import decisions
-
         say(f"filming the decisions of episode {seeds[0]}")
-        write_video(decisions.decision_frames(policy, suite, seeds[0]), video, decisions.FPS)
+        frames, rate = module.film(policy, suite, seeds[0])
+        write_video(frames, video, rate)
     elif video is not None:
         # Every third episode shows more kinds of scenario than the first few would.
         spread = seeds[::3] if len(seeds) >= 3 * settings.video_episodes - 2 else seeds

@@ -9,11 +9,14 @@ from pathlib import Path
 from typing import Any, ClassVar, NamedTuple
 
 import torch
+from PIL import Image
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
 from foreroad.errors import InputError, require_positive
+from foreroad.evaluation import decisions
 from foreroad.networks.sampling import seed_torch
+from foreroad.policies.learned import TrajectoryPolicy
 from foreroad.runs.schema import TARGET, plain
 from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Policy
@@ -96,6 +99,12 @@ class Method(LightningModule, ABC):
     def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
         """What `foreroad evaluate --picture` shows of one episode."""
         raise InputError(f"{type(self).__name__} draws no picture of an episode")
+
+    def film(self, policy: Any, suite: Suite, seed: int) -> tuple[Iterator[Image.Image], float]:
+        """What `foreroad evaluate decisions=true --video` shows of one episode, and its frames a second."""
+        if not isinstance(policy, TrajectoryPolicy):
+            raise InputError(f"{type(self).__name__} has no decisions to film")
+        return decisions.decision_frames(policy, suite, seed), decisions.FPS
 
     def description(self) -> dict[str, Any]:
         """The config section that builds this module."""

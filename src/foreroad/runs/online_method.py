@@ -1,13 +1,14 @@
 """What the methods that gather their own experience share."""
 
 from abc import abstractmethod
-from collections.abc import Sequence
+from collections.abc import Iterator, Sequence
 from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
+from foreroad.errors import InputError
 from foreroad.logs.mixture import Mixture
 from foreroad.logs.replay import Rows
 from foreroad.runs.method import Method
@@ -51,3 +52,14 @@ class OnlineMethod(Method):
 
     def validation_step(self, batch: Any, batch_idx: int) -> None:
         """There is no held-out experience: validation is the closed-loop callback's."""
+
+
+def check_gathers(module: Any) -> None:
+    if not isinstance(module, OnlineMethod):
+        raise InputError(f"{type(module).__name__} does not learn from rows of experience")
+
+
+def rows_alone(batch: Batch) -> Iterator[tuple[str, Batch]]:
+    """Each row as a batch of its own, named by its place in a replay or by its episode in shards."""
+    for row, place in enumerate(batch["place"].tolist()):
+        yield f"experience {place}", {name: column[row : row + 1] for name, column in batch.items()}

@@ -12,7 +12,7 @@ from typing import Any
 from foreroad.console import say
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
-from foreroad.evaluation.closed_loop import mean_interval
+from foreroad.evaluation.closed_loop import mean_interval, paired_difference
 from foreroad.files import check_format, locked, read_json, write_json
 from foreroad.logs.episode_shards import EpisodeShards, open_shards
 from foreroad.parallel import Job, default_workers, run_jobs
@@ -24,8 +24,8 @@ from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import differences, plain, structure
 from foreroad.runs.tracking import RunLogger
 from foreroad.runs.training import RUNS, check_run, train_or_continue
-from foreroad.simulation.suites import SUITES
-from foreroad.simulation.tasks.task import TASKS, find_task
+from foreroad.simulation.suites import SUITES, find_suite
+from foreroad.simulation.tasks.task import find_task
 
 FORMAT, VERSION = "foreroad-table", 1
 
@@ -68,12 +68,21 @@ class Row:
 
 
 @dataclass(frozen=True)
+class Paired:
+    """Each row's differences from another, episode by episode."""
+
+    baseline: str
+    figures: list[str]
+
+
+@dataclass(frozen=True)
 class Table:
     rows: dict[str, Any]  # here and in `runs`, one set to null is left out
     runs: dict[str, Any] = field(default_factory=dict)
     logs: dict[str, Any] = field(default_factory=dict)
     train: dict[str, Any] = field(default_factory=dict)  # keys for every run
     evaluate: dict[str, Any] = field(default_factory=dict)  # keys for every row
+    paired: Paired | None = None
     size: str = "cpu"
     seed: int = 0
     eval_seed: int = 0
@@ -92,6 +101,7 @@ def reproduce(name: str, overrides: Sequence[str] = (), out: Path | None = None)
     with locked(plan.folder / ".lock"):
         run_jobs(plan.jobs(), table.workers)
         rows = {name: read_json(plan.result(name)) for name in plan.rows}
+        plan.pair(rows)
         plan.log(rows)
         result = {"rows": rows, "seed": table.seed, "eval_seed": table.eval_seed, "folder": str(plan.folder)}
         write_json(plan.folder / "results.json", result)
@@ -119,6 +129,8 @@ class _Plan:
                         self.given[f"{name}.{key}"] = open_shards(getattr(logs, key)).fingerprint
                     elif logs.generate is None:
                         raise InputError("is required: a folder that `foreroad convert` wrote")
+        with naming("paired.baseline"):
+            _known("row", table.paired and table.paired.baseline, table.rows)
         for name, run in self.runs.items():
             with naming(f"runs.{name}"):
                 _known("logs", run.logs, self.logs)
@@ -130,10 +142,8 @@ class _Plan:
                 _known("run", row.traffic_model, self.runs)
                 settings = structure(Evaluation, self._evaluation(name), "")
                 suite = settings.suite or "merge"
-                if suite not in (*SUITES, *self.logs) and not (
-                    is_url(suite) or Path(suite).exists() or find_task(suite)
-                ):
-                    raise unknown("suite", suite, [*SUITES, *TASKS, *self.logs])
+                if suite not in (*SUITES, *self.logs) and not (is_url(suite) or Path(suite).is_dir()):
+                    find_suite(suite)
                 if module := modules.get(row.subject):
                     planner_of(module, settings.policy or module.policies[0], settings.planner)
 
@@ -181,7 +191,8 @@ class _Plan:
         return merge(merge(merge(alone, own), self.table.train), run.set)
 
     def _evaluation(self, name: str) -> Config:
-        return merge({"seed": self.table.eval_seed} | self.table.evaluate, self.rows[name].set)
+        each = {"each": True} if self.table.paired else {}
+        return merge({"seed": self.table.eval_seed} | each | self.table.evaluate, self.rows[name].set)
 
     def result(self, name: str) -> Path:
         row = self.rows[name]
@@ -198,8 +209,11 @@ class _Plan:
         rows = {name: row for name, row in self.rows.items() if not self.result(name).exists()}
         wanted = {run for row in rows.values() for run in (row.subject, row.traffic_model) if run in self.runs}
         wanted |= {self.runs[run].forecaster or run for run in wanted}
-        for name, logs in self.logs.items():
-            jobs[f"logs {name}"] = Job(partial(self._generate, name, logs))
+        named = {self.runs[run].logs for run in wanted} | {row.subject for row in rows.values()}
+        for keys in map(self._evaluation, rows):
+            named |= {keys.get("suite"), keys.get("data", {}).get("val")}
+        for name in (name for name in self.logs if name in named):
+            jobs[f"logs {name}"] = Job(partial(self._generate, name, self.logs[name]))
         for name, run in self.runs.items():
             if name in wanted:
                 needs = [f"logs {run.logs}", f"train {run.forecaster}"]
@@ -244,6 +258,19 @@ class _Plan:
             best = max(range(len(rates)), key=lambda index: (rates[index], index))
             keys, extra = options[best], {"tuned": {row.tune.key: row.tune.values[best]}, "validation_success": rates}
         write_json(self.result(name), evaluate(subject, as_overrides(keys)) | extra)
+
+    def pair(self, rows: dict[str, dict[str, Any]]) -> None:
+        episodes = {name: row.pop("each") for name, row in rows.items() if "each" in row}
+        if (paired := self.table.paired) is None or paired.baseline not in episodes:
+            return
+        for name in episodes.keys() - {paired.baseline}:
+            for figure in paired.figures:
+                _known("paired figure", figure, episodes[name][0].keys() - {"seed", "scenario", "outcome"})
+                found = paired_difference(episodes[name], episodes[paired.baseline], figure)
+                rows[name] |= {
+                    f"{figure}_difference": found["difference"],
+                    f"{figure}_difference_interval": found["interval"],
+                }
 
     def log(self, rows: dict[str, dict[str, Any]]) -> None:
         """Each row's scores go to the MLflow run of its subject."""

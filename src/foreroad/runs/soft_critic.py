@@ -2,11 +2,12 @@
 
 from abc import abstractmethod
 from dataclasses import dataclass
-from typing import Any, Literal
+from typing import Any, ClassVar, Literal
 
 import torch
 from jaxtyping import Float
 from torch import Tensor
+from torch.nn.functional import binary_cross_entropy_with_logits
 
 from foreroad.errors import InputError, require_positive, unknown
 from foreroad.networks.critic import Critic
@@ -19,6 +20,7 @@ from foreroad.runs.online_method import Batch, OnlineMethod
 @dataclass(frozen=True)
 class SoftQ:
     objective: Literal["soft", "hard"] = "soft"  # the log-mean-exp of the next actions' values, or their maximum
+    loss: Literal["cross_entropy", "squared"] = "cross_entropy"
     actions: int = 64  # of the prior at the next state
     discount: float = 0.99
     target_rate: float = 0.005
@@ -38,6 +40,7 @@ class SoftQ:
 class SoftCritic(OnlineMethod):
     """A row has `state`, `action`, `following`, `infraction`, and `terminal` where nothing follows it."""
 
+    architecture: ClassVar[tuple[str, ...]] = ("learning.penalty",)
     policies = planned = ("critic_smc", "critic_control", "value_smc", "smc", "rejection", "prior")
 
     def __init__(
@@ -61,19 +64,23 @@ class SoftCritic(OnlineMethod):
         return SmcSettings(learning.particles, int(rng.choice(learning.putative)), penalty=learning.penalty)
 
     def losses(self, batch: Batch) -> dict[str, Tensor]:
-        """Equations 6 and 7. A value is a log-probability, so the target's are held between the penalty and zero."""
+        """Equations 6 and 7. Both losses are least at the mean target; the cross-entropy is finer near zero."""
         learning = self.learning
         with torch.no_grad():
             actions, log_weights = self._onward(batch)
             values = self.target(batch["following"], actions)
             weighed = values if log_weights is None else values + log_weights
             onward = log_mean_exp(weighed) if learning.objective == "soft" else values.amax(-1)
-            onward = onward.clamp(-learning.penalty, 0.0) * ~batch["terminal"]
-            target = learning.discount * onward - learning.penalty * batch["infraction"]
-        value = self.critic(batch["state"], batch["action"][:, None])[:, 0]
-        errors = (value - target) / self.critic.scale
-        figures = {"value": value.mean(), "infraction_share": batch["infraction"].float().mean()}
-        return {"loss": (batch["weight"] * errors.square()).mean(), "errors": errors, **figures}
+            target = learning.discount * onward * ~batch["terminal"] / -learning.penalty + batch["infraction"]
+        logits = self.critic.logits(batch["state"], batch["action"][:, None])[:, 0]
+        errors = logits.sigmoid() - target  # as shares of the penalty
+        each = (
+            errors.square()
+            if learning.loss == "squared"
+            else binary_cross_entropy_with_logits(logits, target, reduction="none")
+        )
+        figures = {"value": -learning.penalty * target.mean(), "infraction_share": batch["infraction"].float().mean()}
+        return {"loss": (batch["weight"] * each).mean(), "errors": errors, "error": errors.abs().mean(), **figures}
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

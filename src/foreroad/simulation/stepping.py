@@ -128,7 +128,7 @@ def _has_room(agents: Records, index: int) -> bool:
 
 
 @kernel
-def _is_blameless(ego: Record, other: Record, was_present: bool) -> bool:
+def is_blameless(ego: Record, other: Record, was_present: bool) -> bool:
     """The ego stood still, was hit from behind, or the other's track began on top of it."""
     dx, dy = other.x - ego.x, other.y - ego.y
     behind = dx * ego.cos + dy * ego.sin < -math.cos(BEHIND) * math.hypot(dx, dy)
@@ -150,7 +150,7 @@ def _find_contacts(episode: Record, agents: Records, before: Float[ndarray, "age
                 continue
             if boxes_overlap(dx, dy, (a.cos, a.sin, a.length, a.width), (b.cos, b.sin, b.length, b.width)):
                 begun = episode.step > episode.first_step
-                if first == 0 and episode.excuses and begun and _is_blameless(a, b, before[second, 4] > 0):
+                if first == 0 and episode.excuses and begun and is_blameless(a, b, before[second, 4] > 0):
                     episode.excused += 1
                     b.present, b.mover = False, NOBODY
                     continue

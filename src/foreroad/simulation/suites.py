@@ -11,6 +11,8 @@ import numpy as np
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, unknown
 from foreroad.scene.protocols import World
+from foreroad.simulation.crowd.scenarios import crowd_scenario
+from foreroad.simulation.crowd.world import CrowdWorld
 from foreroad.simulation.highway_env_world import HighwayEpisode
 from foreroad.simulation.merge import merge_scenario
 from foreroad.simulation.outside import Adapter, OutsideWorld
@@ -43,6 +45,10 @@ class Suite:
     def world(self, seeds: Sequence[int]) -> World:
         return self.make_world(seeds) if self.make_world else TrafficWorld(self.scenarios(seeds), self.measures)
 
+    def among(self, seed: int) -> int:
+        """A training seed as an episode of this suite, which may have few."""
+        return seed if self.size is None else seed % self.size
+
     def seeds(self, split: Split, seed: int, episodes: int) -> Sequence[int]:
         """Recorded episodes have no splits, and none is driven twice; `seed` chooses among them."""
         drawn = episode_seeds(split, seed, episodes)
@@ -57,16 +63,26 @@ def _outside(name: str, episode: Callable[[int], Adapter]) -> Suite:
     return Suite(name, None, make_world=partial(OutsideWorld, episode))
 
 
+def _crowd(name: str, network: Path | None = None) -> Suite:
+    scenario = partial(crowd_scenario, network=network)
+    return Suite(name, scenario, make_world=lambda seeds: CrowdWorld(list(map(scenario, seeds))))
+
+
 SUITES = {
     "merge": Suite("merge", merge_scenario),
     "urban": Suite("urban", urban_scenario, urban_measures),
+    "crowd": _crowd("crowd"),
     "sumo_merge": _outside("sumo_merge", merge_episode),
     "highway_env_merge": _outside("highway_env_merge", HighwayEpisode),
 }
 
 
 def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_replays: bool = False) -> Suite:
-    """A suite's name, a SUMO network, or a folder of shards; the other arguments apply to the last."""
+    """A suite's name, a SUMO network, `crowd:NETWORK`, or a folder of shards, to which the other arguments apply."""
+    if name.startswith("crowd:"):
+        suite = _crowd(name, Path(name.removeprefix("crowd:")).absolute())
+        suite.scenarios([0])  # a bad network is refused now
+        return suite
     if name in SUITES or Path(name).is_file():
         suite = SUITES.get(name) or _outside(name, partial(network_episode, Path(name).absolute()))
         if suite.scenario is None:

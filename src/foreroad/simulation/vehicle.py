@@ -84,3 +84,27 @@ def boxes_overlap(
         and 2 * abs(dx * cos_b + dy * sin_b) < length_b + length_a * cos + width_a * sin
         and 2 * abs(dy * cos_b - dx * sin_b) < width_b + length_a * sin + width_a * cos
     )
+
+
+@kernel
+def time_to_contact(
+    dx: float,
+    dy: float,
+    vx: float,
+    vy: float,
+    first: tuple[float, float, float, float],
+    second: tuple[float, float, float, float],
+) -> float:
+    """For boxes as in `boxes_overlap`, the second moving at `vx`, `vy` relative to the first. Infinite if never."""
+    start, end = 0.0, math.inf
+    for x, y in ((first[0], first[1]), (-first[1], first[0]), (second[0], second[1]), (-second[1], second[0])):
+        reach = 0.0
+        for cos, sin, length, width in (first, second):
+            reach += (length * abs(x * cos + y * sin) + width * abs(y * cos - x * sin)) / 2
+        apart, rate = x * dx + y * dy, x * vx + y * vy
+        if abs(rate) > 1e-9:
+            one, other = (-reach - apart) / rate, (reach - apart) / rate
+            start, end = max(start, min(one, other)), min(end, max(one, other))
+        elif abs(apart) >= reach:
+            return math.inf
+    return start if start < end else math.inf

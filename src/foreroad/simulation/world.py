@@ -2,6 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
+from typing import Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -73,7 +74,7 @@ class TrafficWorld:
         common = {"progress": self.progress(world), "seconds": float((episode["step"] - episode["first_step"]) * DT)}
         return common | (self._measures(self, world) if self._measures else {})
 
-    def fork(self) -> "TrafficWorld":
+    def fork(self) -> Self:
         twin = copy.copy(self)
         twin.scenarios, twin._graphs = list(self.scenarios), list(self._graphs)
         twin.state = Worlds(*(array.copy() for array in self.state))

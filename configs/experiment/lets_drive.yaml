@@ -1,0 +1,42 @@
+# LeTS-Drive's closed-loop supervised learner, in the crowd. For a SUMO network, set model.suite=crowd:FILE.
+extends: method/online
+
+model:
+  _target_: foreroad.lightning_modules.LetsDriveModule
+  suite: crowd
+  network: {convolutions: [[16, 8, 4], [32, 4, 2], [32, 3, 1]], hidden: 128}
+  planner: {scenarios: 5, depth: 11, expansions: 12}
+  entropy: {steps: 2000}
+  optimizer: {learning_rate: 1.0e-3, weight_decay: 0.01}
+
+data: {batch_size: 64, capacity: 100000, episodes: 2, errands: 2, first_errands: 8, every: 50, workers: 2}
+
+callbacks:
+  closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: "${model.suite}", episodes: 20}
+
+checkpoint: {every_n_steps: 1000}
+
+trainer: {max_steps: 4000, val_check_interval: 2000}
+
+sizes:
+  smoke:
+    model:
+      network: {convolutions: [[4, 8, 8]], hidden: 8}
+      planner: {scenarios: 2, depth: 3, expansions: 1, agents: 6}
+      runtime: torch
+      optimizer: {warmup_steps: 2}
+    data: {batch_size: 8, capacity: 300, episodes: 1, errands: 1, first_errands: 1, every: 12, workers: 0}
+    callbacks: {closed_loop: {episodes: 2, video_episodes: 0}}
+    checkpoint: {every_n_steps: 10}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:  # 300,000 rows of experience
+    threads: 1
+    model:
+      network: {convolutions: [[32, 8, 4], [64, 4, 2], [64, 3, 1]], hidden: 512}
+      planner: {expansions: null, seconds: 0.3}
+      virtual: 1.0
+      entropy: {steps: 230000}
+      optimizer: {learning_rate: 1.0e-4, warmup_steps: 0, decay_steps: 1000000000}
+    data: {episodes: 1, errands: 3, first_errands: 75, every: 400, workers: 3, deterministic: false}
+    checkpoint: {every_n_steps: 10000}
+    trainer: {max_steps: 290000, val_check_interval: 20000, gradient_clip_val: 5.0}

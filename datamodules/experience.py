@@ -1,0 +1,58 @@
+"""A planner's labelled experience, streamed from shards."""
+
+from collections.abc import Iterator
+from functools import partial
+from typing import Any
+
+import numpy as np
+
+from foreroad.errors import require_positive
+from foreroad.logs.experience_shards import ExperienceShards
+from foreroad.logs.mixture import Mixture, Sources
+from foreroad.logs.replay import Rows, joined, row_count
+from foreroad.runs.online_method import Batch, check_gathers, rows_alone
+
+from .loading import loader
+from .stream import StreamDataModule
+
+
+class ExperienceDataModule(StreamDataModule):
+    """For an `OnlineMethod` that is to learn offline. A batch has random rows of the next few episodes."""
+
+    def __init__(
+        self, train: Sources, val: str, batch_size: int = 64, rows_per_episode: int = 4, workers: int = 0, seed: int = 0
+    ) -> None:
+        super().__init__(train, val, batch_size, workers, seed)
+        self.rows_per_episode = rows_per_episode
+        require_positive(self, "rows_per_episode")
+
+    check = staticmethod(check_gathers)
+    samples = staticmethod(rows_alone)
+
+    def setup(self, stage: str) -> None:
+        self._open(ExperienceShards)
+
+    def train_dataloader(self) -> Any:
+        shares = np.diff([*range(0, self.batch_size, self.rows_per_episode), self.batch_size]).tolist()
+        return self._training_loader(partial(_batches, self.train_data, shares, self.seed))
+
+    def val_dataloader(self) -> Any:
+        rank, ranks = self._ranks()
+        return loader(partial(self.val_data.read, range(rank, len(self.val_data), ranks)), workers=0)
+
+    def _tensors(self, batch: Rows) -> Batch:
+        trainer: Any = self.trainer
+        count = row_count(batch)
+        return trainer.lightning_module.batch_of(
+            {"place": np.arange(count), "weight": np.ones(count, np.float32)} | batch
+        )
+
+
+def _batches(episodes: Mixture, shares: list[int], seed: int, numbers: Iterator[int]) -> Iterator[Rows]:
+    for batch in numbers:
+        rng, parts = np.random.default_rng([seed, 1, batch]), []
+        wanted = [episodes.number_at(seed, batch * len(shares) + place) for place in range(len(shares))]
+        for number, rows, share in zip(wanted, episodes.read(wanted), shares, strict=True):
+            chosen = rng.integers(row_count(rows), size=share)
+            parts.append({name: column[chosen] for name, column in rows.items()} | {"place": np.full(share, number)})
+        yield joined(parts)

@@ -1,0 +1,180 @@
+"""LeTS-Drive: a belief tree search and its policy and value networks, which learn from each other."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import asdict, dataclass
+from typing import Any, Literal
+
+import torch
+from PIL import Image
+from torch import Tensor, nn
+from torchmetrics import MeanMetric
+
+from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.evaluation.beliefs import belief_frames
+from foreroad.evaluation.episodes import check_fit
+from foreroad.evaluation.experience import VIRTUAL, Behaviour, labelled_episode
+from foreroad.logs.replay import Rows, joined
+from foreroad.networks.priors import (
+    HistoryNetwork,
+    PriorNetworks,
+    PriorSettings,
+    log_chances,
+    soft_value,
+    taken,
+    value_losses,
+)
+from foreroad.networks.targets import check_rate, follow, target_of
+from foreroad.policies.crowd import CrowdPlanner, CrowdPolicy
+from foreroad.policies.onnx_runtime import Runtime
+from foreroad.policies.priors import AXES, NetworkPriors, example_inputs
+from foreroad.runs.method import Graph, OptimizerSettings
+from foreroad.runs.online_method import Batch, Errand, OnlineMethod
+from foreroad.simulation.crowd.pomdp import ACTIONS, DISCOUNT
+from foreroad.simulation.crowd.sketch import CHANNELS, RASTER
+from foreroad.simulation.suites import Suite, find_suite
+
+
+@dataclass(frozen=True)
+class Entropy:
+    """The policy's target, as shares of the most that it can be."""
+
+    first: float = 0.98
+    last: float = 0.65
+    steps: int = 230_000  # from one to the other
+
+    def __post_init__(self) -> None:
+        require_positive(self, "first", "last", "steps")
+        if max(self.first, self.last) > 1:
+            raise InputError("first and last are shares, and must be at most 1")
+
+
+class LetsDriveModule(OnlineMethod):
+    """With a `ReplayDataModule` the loop is closed. With an `ExperienceDataModule` it is open."""
+
+    policies = planned = ("lets_drive", "pomdp", "network")
+    scores = ("val/loss",)
+    architecture = ("network", "learner")
+
+    def __init__(
+        self,
+        suite: str = "crowd",
+        learner: Literal["supervised", "reinforced"] = "supervised",
+        network: PriorSettings = PriorSettings(),
+        planner: CrowdPlanner = CrowdPlanner(),
+        entropy: Entropy = Entropy(),
+        behaviours: tuple[Behaviour, ...] = ("greedy",),
+        virtual: float = VIRTUAL,
+        target_rate: float = 0.005,
+        optimizer: OptimizerSettings = OptimizerSettings(3e-4),
+        runtime: Runtime = "onnx",
+    ) -> None:
+        """Episodes in `suite` take the `behaviours` in turn. `virtual` is the chance of relabelling a node."""
+        own = {"suite": suite, "learner": learner, "network": network, "planner": planner, "entropy": entropy}
+        super().__init__(
+            optimizer, **own, behaviours=behaviours, virtual=virtual, target_rate=target_rate, runtime=runtime
+        )
+        self.suite, self.settings, self.planner, self.entropy = suite, network, planner, entropy
+        self.behaviours, self.virtual, self.target_rate, self.runtime = behaviours, virtual, target_rate, runtime
+        check_rate(target_rate)
+        if not behaviours:
+            raise InputError("behaviours must list at least one")
+        if not 0 <= virtual <= 1:
+            raise InputError(f"virtual must be from 0 to 1, not {virtual}")
+        self.networks, self.reinforced = PriorNetworks(network), learner == "reinforced"
+        self.log_temperature = nn.Parameter(torch.tensor(math.log(0.05 if self.reinforced else 1.0)))
+        if self.reinforced:
+            self.critics = nn.ModuleList(HistoryNetwork(network) for _ in range(2))
+            self.targets = target_of(self.critics)
+        self.validation_loss = MeanMetric(nan_strategy="disable")
+
+    def setup(self, stage: str) -> None:
+        with naming("model.suite"):
+            check_fit(None, find_suite(self.suite))
+
+    def gather(self, errand: Errand) -> Rows:
+        policy, suite, behaviours = self.policy(), find_suite(self.suite), self.behaviours
+        episodes = [
+            labelled_episode(policy, suite, suite.among(seed), behaviours[seed % len(behaviours)], self.virtual)[0]
+            for seed in errand.seeds
+        ]
+        rows = joined(episodes)
+        return {name: one for name, one in rows.items() if self.reinforced or not name.startswith("next_")}
+
+    def expand(self, rows: Rows) -> Rows:
+        painted = ("boxes", "next_boxes")[: 1 + self.reinforced]
+        return rows | {name.replace("boxes", "images"): RASTER.paint(rows[name], len(CHANNELS)) for name in painted}
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        seen, weight, temperature = (
+            (batch["images"], batch["speeds"]),
+            batch["weight"],
+            self.log_temperature.exp().detach(),
+        )
+        logits = self.networks.policy(*seen)
+        logs, entropy = log_chances(logits)
+        mask, value = value_losses(self.networks.value(*seen), batch["value"])
+        figures = {"mask": mask, "value": value}
+        if self.reinforced:
+            figures |= self._reinforcement(batch, logits, temperature)
+        else:
+            figures["policy"] = -taken(logs, batch["best"]) - temperature * entropy  # Equation 12
+        figures = {name: (weight * rows).mean() for name, rows in figures.items()}
+        share = min(1.0, self.global_step / self.entropy.steps)
+        target = (self.entropy.first + share * (self.entropy.last - self.entropy.first)) * math.log(ACTIONS)
+        tuning = self.log_temperature * (entropy.mean().detach() - target)
+        told = {"entropy": entropy.mean(), "temperature": temperature, "errors": (mask + value).sqrt()}
+        told["agreement"] = (logits.argmax(1) == batch["best"]).float().mean()
+        return {"loss": sum(figures.values(), tuning), **figures, **told}
+
+    def _reinforcement(self, batch: Batch, logits: Tensor, temperature: Tensor) -> dict[str, Tensor]:
+        """Discrete SAC. Virtual rows have no transition, so they teach the policy and not the critics."""
+        values = torch.stack([critic(batch["images"], batch["speeds"]) for critic in self.critics])
+        with torch.no_grad():
+            then = batch["next_images"], batch["next_speeds"]
+            least = torch.stack([critic(*then) for critic in self.targets]).amin(0)
+            onward = soft_value(self.networks.policy(*then), least, temperature)
+            target = batch["reward"] + DISCOUNT * ~batch["terminal"] * onward
+        errors = torch.stack([taken(one, batch["action"]) - target for one in values]).square().sum(0)
+        return {"critic": errors * batch["real"], "policy": -soft_value(logits, values.amin(0).detach(), temperature)}
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        super().optimizer_step(*args, **kwargs)
+        if self.reinforced:
+            follow(self.targets, self.critics, self.target_rate)
+
+    def validation_step(self, batch: Any, batch_idx: int) -> None:
+        if isinstance(batch, dict):
+            seen = batch["images"], batch["speeds"]
+            mask, value = value_losses(self.networks.value(*seen), batch["value"])
+            self.validation_loss.update(mask + value - taken(self.networks.policy(*seen).log_softmax(1), batch["best"]))
+
+    def on_validation_epoch_end(self) -> None:
+        if hasattr(getattr(self.trainer, "datamodule", None), "val_data"):
+            self.log("val/loss", self.validation_loss.compute())
+            self.validation_loss.reset()
+
+    def policy(self, name: str | None = None, planner: CrowdPlanner | None = None) -> CrowdPolicy:
+        """The guided search, the search alone, or the policy network alone."""
+        if name not in (None, *self.policies):
+            raise unknown("policy", name, self.policies)
+        priors = None if name == "pomdp" else NetworkPriors(self.networks, self.runtime, self.settings)
+        policy = CrowdPolicy(planner or self.planner, priors)
+        if name == "network":
+            policy.decide = policy.without_search
+        return policy
+
+    def film(self, policy: Any, suite: Suite, seed: int) -> tuple[Iterator[Image.Image], float]:
+        return belief_frames(policy, suite, seed), 1 / policy.period
+
+    def graph(self) -> Graph:
+        meaning = {
+            "images": "[batch, channel, row, column]: the share of each pixel that is covered",
+            "speeds": "[batch, 4]: the ego's at the four frames, the latest first, as shares of its top speed",
+            "chances": "[batch, 9]: left, keep and right, each with accelerate, maintain and decelerate",
+            "values": "[batch, 2]: the safe and the collision factor, whose sum is the value",
+        }
+        description = {"meaning": meaning, "raster": asdict(RASTER), "channels": CHANNELS}
+        return Graph(
+            self.networks, example_inputs(), AXES, {"chances": {0: "batch"}, "values": {0: "batch"}}, description
+        )

@@ -1,0 +1,78 @@
+"""LeTS-Drive's policy and value networks (Cai and Hsu, VI-A), and their losses (its Appendix B)."""
+
+from dataclasses import dataclass
+
+import torch
+from jaxtyping import Float, Int
+from torch import Tensor, nn
+
+from foreroad.errors import require_positive
+from foreroad.networks.attention import mlp
+from foreroad.networks.convolutions import trunk
+from foreroad.simulation.crowd.pomdp import ACTIONS
+from foreroad.simulation.crowd.sketch import CHANNELS, FRAMES, RASTER
+
+Images, Speeds = Float[Tensor, "row channel height width"], Float[Tensor, "row frame"]
+VALUE_UNITS = (-32.0, -3000.0)  # of the safe factor, and of the collision factor
+SMALLEST = 1.0  # a factor nearer to zero counts as zero
+
+
+@dataclass(frozen=True)
+class PriorSettings:
+    convolutions: tuple[tuple[int, int, int], ...] = ((32, 8, 4), (64, 4, 2), (64, 3, 1))  # channels, kernel, stride
+    hidden: int = 512
+
+    def __post_init__(self) -> None:
+        require_positive(self, "hidden")
+
+
+class HistoryNetwork(nn.Module):
+    """From rasters and the ego's past speeds."""
+
+    def __init__(self, settings: PriorSettings, outputs: int = ACTIONS) -> None:
+        super().__init__()
+        self.trunk, features = trunk(len(CHANNELS), RASTER, settings.convolutions)
+        self.head = mlp(features + FRAMES, settings.hidden, outputs)
+
+    def forward(self, images: Images, speeds: Speeds) -> Float[Tensor, "row output"]:
+        # Four inputs among hundreds would be slow to gain weight.
+        return self.head(torch.cat([self.trunk(images), 8 * speeds - 4], dim=1)).float()
+
+
+class PriorNetworks(nn.Module):
+    def __init__(self, settings: PriorSettings) -> None:
+        super().__init__()
+        self.policy, self.value = HistoryNetwork(settings), HistoryNetwork(settings, 4)
+
+    def values(self, images: Images, speeds: Speeds) -> Float[Tensor, "row 2"]:
+        """Equation 11: each factor's mask times its value."""
+        masks, values = self.value(images, speeds).chunk(2, dim=1)
+        return (masks > 0) * values.clamp(min=0.0) * values.new_tensor(VALUE_UNITS)
+
+    def forward(self, images: Images, speeds: Speeds) -> tuple[Float[Tensor, "row action"], Float[Tensor, "row 2"]]:
+        return self.policy(images, speeds).softmax(1), self.values(images, speeds)
+
+
+def value_losses(outputs: Float[Tensor, "row 4"], labels: Float[Tensor, "row 2"]) -> tuple[Tensor, Tensor]:
+    """Equations 14 and 15, for each row."""
+    (masks, values), present = outputs.chunk(2, dim=1), (labels < -SMALLEST).float()
+    errors = present * (values - labels / labels.new_tensor(VALUE_UNITS))
+    return (masks.sigmoid() - present).square().sum(1), errors.square().sum(1)
+
+
+def log_chances(logits: Float[Tensor, "row action"]) -> tuple[Float[Tensor, "row action"], Float[Tensor, " row"]]:
+    """With their entropy."""
+    logs = logits.log_softmax(1)
+    return logs, -(logs.exp() * logs).sum(1)
+
+
+def soft_value(
+    logits: Float[Tensor, "row action"], q: Float[Tensor, "row action"], temperature: Tensor
+) -> Float[Tensor, " row"]:
+    """The negative of Equation 16 (Christodoulou, 2019)."""
+    logs, entropy = log_chances(logits)
+    return (logs.exp() * q).sum(1) + temperature * entropy
+
+
+def taken(values: Float[Tensor, "row action"], actions: Int[Tensor, " row"]) -> Float[Tensor, " row"]:
+    return values.gather(1, actions[:, None].long())[:, 0]

@@ -1,0 +1,1 @@
+"""An unregulated crowd, and the POMDP of driving in it."""

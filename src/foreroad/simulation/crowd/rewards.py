@@ -1,0 +1,39 @@
+"""The rewards of driving in the crowd (Cai and Hsu, IV-D and Equation 17), for worlds and planners alike."""
+
+import math
+
+from foreroad.jit import Record, Records, kernel
+from foreroad.simulation.stepping import is_blameless
+from foreroad.simulation.vehicle import time_to_contact
+
+PERIOD = 0.3  # s between decisions, and between rewards
+SPEED_WEIGHT, BRAKING_COST, LANE_CHANGE_COST = 4.0, 0.1, 4.0
+NEAR_MISS, NO_RISK = 1 / 3, 3.0  # s to a collision
+
+
+@kernel
+def safe_reward(speed: float, top_speed: float, brakes: bool, lane_changes: int) -> float:
+    slowness = min(speed, top_speed) / top_speed - 1
+    return SPEED_WEIGHT * slowness - BRAKING_COST * brakes - LANE_CHANGE_COST * lane_changes
+
+
+@kernel
+def collision_reward(speed: float) -> float:
+    return -1000.0 * (speed * speed + 0.5)
+
+
+@kernel
+def time_to_collision(ego: Record, others: Records) -> float:
+    """If all keep their velocities, and counting only collisions that would be the ego's fault."""
+    soonest = math.inf
+    for other in others:
+        if other.present and not is_blameless(ego, other, True):
+            vx, vy = other.speed * other.cos - ego.speed * ego.cos, other.speed * other.sin - ego.speed * ego.sin
+            boxes = (ego.cos, ego.sin, ego.length, ego.width), (other.cos, other.sin, other.length, other.width)
+            soonest = min(soonest, time_to_contact(other.x - ego.x, other.y - ego.y, vx, vy, *boxes))
+    return soonest
+
+
+def shaped_reward(speed_share: float, changes_lane: bool, seconds: float) -> float:
+    """For SAC, from the time to a collision, which counts as at least NEAR_MISS."""
+    return 0.05 * speed_share - 0.025 * changes_lane - (seconds < NO_RISK) / (9 * max(seconds, NEAR_MISS) ** 2)

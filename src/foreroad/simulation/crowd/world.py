@@ -1,0 +1,147 @@
+"""Episodes in the crowd: our simulator, with everyone but the ego moved by GAMMA."""
+
+import copy
+import math
+from collections.abc import Sequence
+from typing import Self
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.jit import Record, Records, kernel
+from foreroad.scene.protocols import Outcome
+from foreroad.simulation.crowd.gamma import new_planes, step_crowd
+from foreroad.simulation.crowd.maps import TOP_SPEED
+from foreroad.simulation.crowd.movers import PEDESTRIAN, change_lane
+from foreroad.simulation.crowd.rewards import NEAR_MISS, PERIOD, collision_reward, safe_reward, time_to_collision
+from foreroad.simulation.crowd.scenarios import SECONDS, CrowdScenario
+from foreroad.simulation.lane_graph import LaneGraph, record
+from foreroad.simulation.scenario import DT
+from foreroad.simulation.state import NOBODY, REPLAY
+from foreroad.simulation.world import TrafficWorld
+
+CHANGES_LANE = 2.5  # a normal draw above this, at any step, makes a vehicle change lanes: about once in 16 s
+PATIENCE, AWAY = 50, 10  # steps that an agent stands before it leaves, and for which it then stays away
+UNSEEN, ROOM = 25.0, 2.0  # m from the ego, and from anyone, at which it enters again
+LEAST_DRIVEN = 30.0  # m, for a success
+# speed and lane are the ego's at the last reward.
+TALLY = record("total driven speed", "rewards near_misses lane lane_changes")
+STEPS_PER_REWARD = round(PERIOD / DT)
+
+
+@kernel
+def _has_room(movers: Records, start: Record) -> bool:
+    for index in range(len(movers)):
+        other = movers[index]
+        room = UNSEEN if index == 0 else (other.length + start.length) / 2 + ROOM
+        if other.present and math.hypot(other.x - start.x, other.y - start.y) < room:
+            return False
+    return True
+
+
+@kernel
+def _advance(
+    graph: LaneGraph,
+    agents: Records,
+    movers: Records,
+    starts: Records,
+    idle: ndarray,
+    planes: Records,
+    noise: Float[ndarray, "mover 3"],
+    log: Float[ndarray, "agent 5"],
+) -> None:
+    """An agent leaves at its path's end, when it is stuck, or when it has hit the ego. It enters where it began."""
+    ego, seen = movers[0], agents[0]
+    ego.x, ego.y, ego.cos, ego.sin, ego.speed = seen.x, seen.y, seen.cos, seen.sin, seen.speed
+    step_crowd(graph, movers, planes, DT, noise)
+    for index in range(1, len(movers)):
+        mover = movers[index]
+        idle[index] = idle[index] + 1 if mover.speed < 0.2 or not mover.present else 0
+        if mover.present:
+            ended = mover.lane >= 0 and mover.along > graph.lanes[mover.lane].length
+            if ended or idle[index] > PATIENCE or agents[index].mover == NOBODY:
+                mover.present, idle[index], agents[index].mover = False, 0, REPLAY
+            elif mover.kind != PEDESTRIAN and mover.lane >= 0 and abs(noise[index, 2]) > CHANGES_LANE:
+                side = graph.lanes[mover.lane].left if noise[index, 2] > 0 else graph.lanes[mover.lane].right
+                if side >= 0:
+                    change_lane(graph, mover, side)
+        elif idle[index] >= AWAY and _has_room(movers, starts[index]):
+            movers[index], idle[index] = starts[index], 0
+        row = log[index]
+        row[0], row[1], row[2], row[3], row[4] = (
+            mover.x,
+            mover.y,
+            math.atan2(mover.sin, mover.cos),
+            mover.speed,
+            mover.present,
+        )
+
+
+@kernel
+def _count(graph: LaneGraph, agents: Records, tally: Record, step: int, crashed: bool) -> None:
+    ego = agents[0]
+    tally.driven += ego.speed * DT
+    if ego.lane >= 0:
+        if tally.lane >= 0 and ego.lane in (graph.lanes[tally.lane].left, graph.lanes[tally.lane].right):
+            tally.lane_changes += 1
+        tally.lane = ego.lane
+    if crashed or step % STEPS_PER_REWARD == 0:
+        tally.total += safe_reward(ego.speed, TOP_SPEED, ego.speed < tally.speed - 0.1, tally.lane_changes)
+        tally.total += collision_reward(ego.speed) if crashed else 0.0
+        tally.near_misses += crashed or time_to_collision(ego, agents[1:]) <= NEAR_MISS
+        tally.rewards, tally.speed, tally.lane_changes = tally.rewards + 1, ego.speed, 0
+
+
+class CrowdWorld(TrafficWorld):
+    """An episode succeeds if the ego has driven 30 m by the time limit, or leaves the map where a road does."""
+
+    def __init__(self, scenarios: Sequence[CrowdScenario]) -> None:
+        super().__init__(scenarios)
+        self._starts, self._planes = [scenario.movers for scenario in scenarios], new_planes()
+        self._crowds = [
+            (one.movers.copy(), np.zeros(len(one.movers), np.int64), np.random.default_rng([one.seed, 4]))
+            for one in scenarios
+        ]
+        self._tallies = np.zeros(len(scenarios), TALLY)
+        self._tallies["lane"] = -1
+
+    def step(self, actions: Float[ndarray, "world 2"]) -> None:
+        state, running = self.state, np.flatnonzero(self.outcome == Outcome.RUNNING).tolist()
+        for world in running:
+            movers, idle, rng = self._crowds[world]
+            log, noise = state.logs[world, state.episodes["step"][world] + 1], rng.normal(size=(len(movers), 3))
+            _advance(
+                self._graphs[world], state.agents[world], movers, self._starts[world], idle, self._planes, noise, log
+            )
+        super().step(actions)
+        for world in running:
+            episode, tally = state.episodes[world], self._tallies[world]
+            if (episode["outcome"] == Outcome.OFF_ROAD and self._is_at_an_exit(world)) or (
+                episode["outcome"] == Outcome.TIMEOUT and tally["driven"] >= LEAST_DRIVEN
+            ):
+                episode["outcome"] = Outcome.SUCCESS
+            crashed = int(episode["outcome"]) in (Outcome.COLLISION, Outcome.OFF_ROAD)
+            _count(self._graphs[world], state.agents[world], tally, episode["step"], crashed)
+
+    def _is_at_an_exit(self, world: int) -> bool:
+        graph, ego = self._graphs[world], self.state.agents[world, 0]
+        exits = (graph.lanes["first_successor"] == graph.lanes["end_successor"]) & (graph.lanes["dead_end"] == 0)
+        ends = graph.points[graph.lanes["end_point"][exits] - 1]
+        return bool((np.hypot(ends["x"] - ego["x"], ends["y"] - ego["y"]) < ends["half_width"] + 1.0).any())
+
+    def progress(self, world: int) -> float:
+        return min(1.0, float(self._tallies["driven"][world]) / (TOP_SPEED * SECONDS))
+
+    def measures(self, world: int) -> dict[str, float]:
+        tally, common = self._tallies[world], super().measures(world)
+        return common | {
+            "return": float(tally["total"]),
+            "near_miss_rate": float(tally["near_misses"] / max(1, tally["rewards"])),
+            "speed": float(tally["driven"]) / max(common["seconds"], DT),
+        }
+
+    def fork(self) -> Self:
+        twin = super().fork()
+        twin._crowds, twin._tallies = copy.deepcopy(self._crowds), self._tallies.copy()
+        return twin
