@@ -12,6 +12,7 @@ from .lets_drive import Entropy, LetsDriveModule
 from .mb2po import FineTuning, Mb2poModule, Mb2poNetworks
 from .sequence_policy import SequencePolicyModule
 from .splt import SpltModule
+from .travl import TravlModule, ValueLearning
 
 __all__ = [
     "CriticSettings",
@@ -30,4 +31,6 @@ __all__ = [
     "SequencePolicyModule",
     "SoftQ",
     "SpltModule",
+    "TravlModule",
+    "ValueLearning",
 ]

@@ -25,12 +25,12 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     from foreroad.console import say
     from foreroad.files import write_json
     from foreroad.runs.checkpoints import load
-    from foreroad.runs.config import read_yaml
     from foreroad.runs.evaluating import evaluate
     from foreroad.runs.export import DESCRIPTION, export
     from foreroad.runs.folder import RunFolder
     from foreroad.runs.tracking import RunLogger
     from foreroad.runs.training import resume, train
+    from foreroad.yaml_files import read_yaml
 
     begun = args.out is not None and RunFolder(args.out).record.exists() and not (args.out / "results.json").exists()
     if begun and RunFolder(args.out).read().get("experiment") == "demo":

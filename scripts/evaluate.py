@@ -34,7 +34,7 @@ def show(result: dict[str, Any]) -> str:
     shown = (
         "episodes",
         "policy",
-        "by_scenario",
+        "by_",
         "decision_ms",
         "success_",
         "static_",
@@ -46,6 +46,5 @@ def show(result: dict[str, Any]) -> str:
     rest = {key: value for key, value in result.items() if not key.startswith(shown)}
     failures = list(result["failures"].items())
     rest["first failures"] = dict(failures[:5])
-    return "\n\n".join(
-        [rates_table({result["policy"]: result}), rates_table(result["by_scenario"], "scenario"), listing(rest)]
-    )
+    groups = [rates_table(result[f"by_{name}"], name) for name in ("category", "scenario") if f"by_{name}" in result]
+    return "\n\n".join([rates_table({result["policy"]: result}), *groups, listing(rest)])

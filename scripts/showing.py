@@ -40,11 +40,12 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
     means = [name for name in ("score", "return") if everywhere(name)]
     names = [name for name in ("success", "static", "crash", "collision") if everywhere(f"{name}_rate")]
     extras = [name for name in EXTRAS if (means or "collision" in names) and everywhere(name)]
+    extras += [name for name in ("metres", "min_ttc", "min_distance") if everywhere(name)]
     timed = any("decision_ms" in row for row in rows.values())
     interval = " [95%]" * (timed or "collision" in names)
     lines = [[heading, "episodes", *(name + interval for name in means + names), *extras, *["decision"] * timed]]
     for label, row in rows.items():
         figures = [*(mean(row, name) for name in means), *(rate(row, name) for name in names)]
         timing = [f"{row['decision_ms']:.2f} ms" if "decision_ms" in row else ""] * timed
-        lines.append([label, row["episodes"], *figures, *(f"{row[name]:#.3g}" for name in extras), *timing])
+        lines.append([label, row["episodes"], *figures, *(f"{row[name]:#.3g}".rstrip(".") for name in extras), *timing])
     return table(lines)

@@ -30,6 +30,7 @@ METHODS = {
     "lets_drive": "crowd",
     "lets_drive_reinforced": "crowd",
     "lets_drive_open": "crowd",
+    "travl": "targeted",
 }
 
 

@@ -1,8 +1,8 @@
 """Closed-loop scores."""
 
 import math
-from collections.abc import Sequence
-from statistics import fmean, stdev
+from collections.abc import Callable, Sequence
+from statistics import fmean, median, stdev
 from typing import Any
 
 from foreroad.errors import InputError
@@ -14,14 +14,16 @@ from foreroad.simulation.suites import find_suite
 
 ENDINGS = {
     "success": (Outcome.SUCCESS,),
-    "static": (Outcome.STATIC, Outcome.TIMEOUT),
+    "static": (Outcome.STATIC, Outcome.TIMEOUT, Outcome.VIOLATION),
     "crash": (Outcome.COLLISION, Outcome.OFF_ROAD),
 }
 FIGURES = (  # those from `score` on only in some suites
     *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
     *("infraction_penalty", "red_lights", "stop_signs", "comfort", "at_fault_collision_rate", "other_collision_rate"),
     *("return", "steps", "speed", "safe", "infraction_rate", "arrival_rate", "near_miss_rate"),
+    *("violation_rate", "metres", "min_ttc", "min_distance"),
 )
+MEDIANS = ("metres", "min_ttc", "min_distance")  # the other measures are means
 Z_95 = 1.959964
 
 
@@ -47,6 +49,25 @@ def paired_difference(ours: Sequence[dict[str, Any]], theirs: Sequence[dict[str,
     return {"difference": fmean(differences), "interval": mean_interval(differences)}
 
 
+def _typical(results: Sequence[EpisodeResult]) -> dict[str, float]:
+    return {name: median(one.measures[name] for one in results) for name in MEDIANS if name in results[0].measures}
+
+
+def _grouped(
+    results: Sequence[EpisodeResult], endings: dict[str, Any], group_of: Callable[[str], str]
+) -> dict[str, dict[str, float]]:
+    groups: dict[str, list[EpisodeResult]] = {}
+    for result in results:
+        groups.setdefault(group_of(result.scenario), []).append(result)
+    return {
+        group: {"episodes": len(some)}
+        | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in endings.items()}
+        | {name: fmean(result.measures[name] for result in some) for name in some[0].measures.keys() & {"return"}}
+        | _typical(some)
+        for group, some in groups.items()
+    }
+
+
 def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
     """Rates with intervals, mean measures, rates by scenario, and the failed seeds. Bad starts are counted apart."""
     counted = [result for result in results if result.outcome != Outcome.BAD_START]
@@ -68,13 +89,10 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
         low, high = mean_interval([result.measures["score"] for result in counted]) or (0.0, 1.0)
         summary["score_interval"] = [max(0.0, low), min(1.0, high)]
     summary["decision_ms"] = fmean(result.decision_ms for result in counted)
-    summary["by_scenario"] = {
-        scenario: {"episodes": len(some)}
-        | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in endings.items()}
-        | {name: fmean(result.measures[name] for result in some) for name in summary.keys() & {"return"}}
-        for scenario in dict.fromkeys(result.scenario for result in counted)
-        if (some := [result for result in counted if result.scenario == scenario])
-    }
+    summary |= _typical(counted)
+    summary["by_scenario"] = _grouped(counted, endings, lambda name: name)
+    if "min_ttc" in summary:  # the highway benchmark, whose scenarios are named category/type
+        summary["by_category"] = _grouped(counted, endings, lambda name: name.partition("/")[0])
     summary["failures"] = {str(one.seed): one.ending for one in counted if one.outcome not in (Outcome.SUCCESS, None)}
     return summary
 

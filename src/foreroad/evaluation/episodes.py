@@ -91,7 +91,7 @@ def generate(
     if task is not None and policy == SAC:
         return write_episodes(sac_replay(task, seeds), task.spaces, out, notes=lambda: origin)
     driver = built_in(policy, found)
-    if isinstance(driver, CrowdPolicy):
+    if isinstance(driver, CrowdPolicy) and policy == "pomdp":
         return write_experience(_searched(driver, found, seeds, outcomes), out, lambda: origin)
     results = run_episodes(driver, found, seeds, True, "generate", batch=50, workers=default_workers())
 

@@ -9,7 +9,7 @@ import numpy as np
 
 from foreroad.evaluation.playing import play
 from foreroad.scene.episode import Agent, Episode
-from foreroad.scene.protocols import Outcome, Policy
+from foreroad.scene.protocols import Outcome, Policy, World
 from foreroad.scene.scene import Scene
 from foreroad.simulation.suites import Suite
 
@@ -48,9 +48,11 @@ def play_batch(agent: Agent, suite: Suite, seeds: Sequence[int], record: bool) -
     return results
 
 
-def run_batch(policy: Policy, suite: Suite, seeds: Sequence[int], record: bool) -> list[EpisodeResult]:
-    world, timings, steps = suite.world(seeds), [], 0
+def drive_world(policy: Policy, world: World, seeds: Sequence[int]) -> float:
+    """To the end of all its episodes. Returns the median milliseconds of a decision in one of them."""
+    timings, steps = [], 0
     policy.reset(seeds)
+    getattr(policy, "privilege", lambda world: None)(world)  # a reference driver that may look into the simulator
     while (observation := world.observe()).running.any():
         if steps % max(1, round(policy.period / observation.dt)) == 0:
             timings.append(0.0)
@@ -59,7 +61,12 @@ def run_batch(policy: Policy, suite: Suite, seeds: Sequence[int], record: bool) 
         timings[-1] += (time.perf_counter() - began) / observation.running.sum()
         world.step(actions)
         steps += 1
-    results, decision_ms = [], 1e3 * float(np.median(timings or [0.0]))
+    return 1e3 * float(np.median(timings or [0.0]))
+
+
+def run_batch(policy: Policy, suite: Suite, seeds: Sequence[int], record: bool) -> list[EpisodeResult]:
+    world, results = suite.world(seeds), []
+    decision_ms, observation = drive_world(policy, world, seeds), world.observe()
     for index, seed in enumerate(seeds):
         outcome, name, scene = Outcome(world.outcome[index]), world.names[index], None
         if record:

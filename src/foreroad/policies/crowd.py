@@ -2,7 +2,6 @@
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
-from functools import lru_cache
 from typing import NamedTuple, Protocol
 
 import numpy as np
@@ -15,13 +14,12 @@ from foreroad.jit import Records
 from foreroad.planning.despot import CLOCKS, DespotSettings, Found, Node, despot
 from foreroad.scene.geometry import norm
 from foreroad.scene.protocols import Observation
-from foreroad.scene.road_map import RoadMap
 from foreroad.simulation.crowd.belief import Belief
 from foreroad.simulation.crowd.movers import change_lane, new_movers
 from foreroad.simulation.crowd.pomdp import KEEP, CrowdModel, Onward, controls, follow_lane, neighbour, place_ego
 from foreroad.simulation.crowd.rewards import PERIOD
-from foreroad.simulation.crowd.sketch import AGENTS, FRAMES, lane_lines, lines_near, sketch
-from foreroad.simulation.lane_graph import LaneGraph, pack
+from foreroad.simulation.crowd.sketch import AGENTS, FRAMES, PIECE, lines_near, sketch
+from foreroad.simulation.lane_graph import LaneGraph, lane_pieces, pack
 
 Sketch = dict[str, ndarray]
 
@@ -50,7 +48,7 @@ class Situation(NamedTuple):
     onward: Onward
     states: Records  # [scenario, mover]
     past: Records  # [frame, mover]: the frames before it, the latest first
-    lines: Float[ndarray, "piece 4"]
+    lines: Float[ndarray, "piece 5"]
 
     def history(self, node: Node | None) -> Records:
         """A node's frames, by its first scenario."""
@@ -106,11 +104,6 @@ class Moment(NamedTuple):
 Decide = Callable[[Moment], int]
 
 
-@lru_cache(maxsize=64)
-def _prepared(road: RoadMap) -> tuple[LaneGraph, Float[ndarray, "piece 4"]]:
-    return pack(road), lane_lines(pack(road))
-
-
 def _onward(graph: LaneGraph, route: Float[ndarray, "point 4"]) -> Onward:
     """At each fork, the lane that ends nearest to the route."""
     ends = graph.points[graph.lanes["end_point"] - 1]
@@ -123,7 +116,8 @@ class _Driver:
     """One episode's belief, and the lane that the ego means to be in."""
 
     def __init__(self, observation: Observation, world: int, settings: CrowdPlanner) -> None:
-        (self.graph, self.lines), route = _prepared(observation.roads[world]), observation.routes[world]
+        road, route = observation.roads[world], observation.routes[world]
+        self.graph, self.lines = pack(road), lane_pieces(road, PIECE)
         self.settings, self.route, self.onward = settings, route, _onward(self.graph, route)
         self.belief, self.ego = Belief(self.graph), self._seen(observation, world, [0], 0)
         place_ego(self.graph, self.ego[0], np.flatnonzero(self.graph.lanes["drivable"]))

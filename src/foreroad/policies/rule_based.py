@@ -10,6 +10,7 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from foreroad.policies.crowd import CrowdPolicy
+from foreroad.policies.highway_drivers import PrivilegedAutopilot, holding_speed
 from foreroad.scene.geometry import arc_length, headings, project, resample
 from foreroad.scene.protocols import Observation, Policy
 from foreroad.scene.road_map import Light, RoadMap
@@ -122,4 +123,6 @@ RULE_BASED: dict[str, Callable[[], Policy]] = {
     "data_policy": RuleBasedPolicy,
     "autopilot": partial(RuleBasedPolicy, AUTOPILOT),
     "pomdp": CrowdPolicy,
+    "holding_speed": holding_speed,
+    "privileged": PrivilegedAutopilot,
 }

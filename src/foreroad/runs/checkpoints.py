@@ -19,7 +19,8 @@ from foreroad.files import check_format, read_bytes, replacing
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import CHECKPOINT_FORMAT, CHECKPOINT_VERSION, Method
 from foreroad.runs.mirror import Mirror, fetched
-from foreroad.runs.schema import TARGET, flatten, instantiate, locate
+from foreroad.runs.schema import TARGET, instantiate, locate
+from foreroad.yaml_files import flatten
 
 
 @dataclass(frozen=True)

@@ -12,8 +12,8 @@ from omegaconf.errors import OmegaConfBaseException
 
 from foreroad.credentials import hidden
 from foreroad.errors import InputError, naming, unknown
-from foreroad.files import UNREADABLE, read_text
-from foreroad.runs.schema import TARGET, accepted, flatten
+from foreroad.runs.schema import TARGET, accepted
+from foreroad.yaml_files import flatten, read_yaml
 
 SHIPPED = Path(str(files("foreroad.configs")))
 SIZES = ("smoke", "cpu", "paper")
@@ -22,21 +22,6 @@ Config = dict[str, Any]
 
 def shipped(group: str) -> list[str]:
     return sorted(path.stem for path in (SHIPPED / group).glob("*.yaml"))
-
-
-def read_yaml(path: Path) -> Config:
-    """Interpolations are left as they are written."""
-    text = read_text(path)
-    try:
-        if not isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
-            raise InputError(f"{path}: expected YAML keys and values")
-        content: Any = OmegaConf.to_container(OmegaConf.create(text))
-    except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
-        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
-    for key, value in flatten(content).items():
-        if UNREADABLE in f"{key}{value}":
-            raise InputError(f"{path}: {key} is not UTF-8 text; save the file as UTF-8")
-    return hidden(content)
 
 
 def parse_overrides(overrides: Sequence[str]) -> Config:

@@ -17,13 +17,14 @@ from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
 from foreroad.parallel import default_workers
 from foreroad.policies.rule_based import RULE_BASED
-from foreroad.runs.config import Config, merge, parse_overrides, read_yaml, resolve
+from foreroad.runs.config import Config, merge, parse_overrides, resolve
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.mirror import fetched
 from foreroad.runs.schema import structure
 from foreroad.scene.protocols import Policy
 from foreroad.simulation.suites import Split, Suite, find_suite
 from foreroad.simulation.tasks.task import TASK_AGENTS
+from foreroad.yaml_files import read_yaml
 
 RECORDED = "recorded"  # in a log, the driver who was taken over: a reference, since it knows the future
 BUILT_IN = (*RULE_BASED, RECORDED, *TASK_AGENTS)

@@ -15,7 +15,7 @@ from pytorch_lightning.strategies import DDPStrategy, SingleDeviceStrategy
 from foreroad.console import say, warn
 from foreroad.errors import InputError, naming, unknown
 from foreroad.runs.checkpoints import RunCheckpoints, SafeCheckpointIO, load
-from foreroad.runs.config import Config, as_overrides, read_yaml, resolve
+from foreroad.runs.config import Config, as_overrides, resolve
 from foreroad.runs.experiment import (
     SPLITS,
     Experiment,
@@ -33,6 +33,7 @@ from foreroad.runs.ranks import Launch
 from foreroad.runs.schema import TARGET, arguments, differences, instantiate, plain
 from foreroad.runs.signals import ExitOnce, handled_by
 from foreroad.runs.tracking import RunLogger
+from foreroad.yaml_files import read_yaml
 
 Pretrain = Callable[[str, Sequence[str], Path], None]  # trains an experiment with these overrides into a folder
 

@@ -12,10 +12,10 @@ from mlflow.exceptions import MlflowException
 from foreroad import __version__
 from foreroad.console import warn
 from foreroad.errors import InputError
-from foreroad.runs.config import read_yaml, resolve
+from foreroad.runs.config import resolve
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.schema import flatten
 from foreroad.runs.store import open_store, tracking_uri
+from foreroad.yaml_files import flatten, read_yaml
 
 PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
 STATUS = {"finished": "FINISHED", "failed": "FAILED", "interrupted": "KILLED", "stopped": "KILLED"}

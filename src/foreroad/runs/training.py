@@ -13,7 +13,7 @@ from foreroad.errors import InputError, naming
 from foreroad.files import locked, replacing
 from foreroad.remote import Remote, located
 from foreroad.runs.checkpoints import read_checkpoint
-from foreroad.runs.config import Config, as_overrides, compose, given_keys, merge, read_yaml, resolve
+from foreroad.runs.config import Config, as_overrides, compose, given_keys, merge, resolve
 from foreroad.runs.experiment import absolute_data, check_experiment
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import Method
@@ -22,6 +22,7 @@ from foreroad.runs.ranks import Launch
 from foreroad.runs.schema import TARGET, check, differences, instantiate
 from foreroad.runs.session import Session
 from foreroad.runs.store import open_store
+from foreroad.yaml_files import read_yaml
 
 RUNS = Path("runs")
 FIXED = ("seed", "size", "name", "generate", "forecaster", "pretrain")  # a run cannot change these

@@ -22,6 +22,7 @@ class Outcome(IntEnum):
     STATIC = 4  # stood still for too long
     TIMEOUT = 5  # the only end that truncates and does not terminate
     BAD_START = 6  # began off the road or in contact, so it is not charged to the policy
+    VIOLATION = 7  # broke a rule of its suite, such as a speed limit
 
 
 @dataclass(frozen=True, eq=False)

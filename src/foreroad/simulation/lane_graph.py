@@ -56,9 +56,13 @@ def safe_speeds(
     return np.sqrt(np.minimum.accumulate((speed**2 + room)[::-1])[::-1] - room)
 
 
-@lru_cache(maxsize=64)
 def pack(road: RoadMap, closed: frozenset[int] = frozenset()) -> LaneGraph:
     """`closed` lanes are drivable, but the traffic never turns or changes into them."""
+    return _packed(road, closed)
+
+
+@lru_cache(maxsize=256)
+def _packed(road: RoadMap, closed: frozenset[int]) -> LaneGraph:
     lines = [resample(lane.line, 1.0) for lane in road.lanes]
     lanes, points = np.zeros(len(lines), LANE), np.zeros(sum(map(len, lines)), POINT)
     successors: list[int] = []
@@ -90,6 +94,21 @@ def pack(road: RoadMap, closed: frozenset[int] = frozenset()) -> LaneGraph:
     for sign in road.stop_signs:
         lanes[sign.lane]["sign_along"] = sign.along
     return LaneGraph(lanes, points, np.array(successors, np.int64), _conflicts(road, lanes, points), *_grid(points))
+
+
+@lru_cache(maxsize=256)
+def lane_pieces(road: RoadMap, size: int) -> Float[ndarray, "piece 5"]:
+    """The drivable lanes as boxes of about `size` metres: x, y, heading, length and width."""
+    graph = pack(road)
+    points, lanes, order = graph.points, graph.lanes[graph.points["lane"]], np.arange(len(graph.points))
+    starts = order[
+        ((order - lanes["first_point"]) % size == 0) & (order < lanes["end_point"] - 1) & (lanes["drivable"] > 0)
+    ]
+    first, last = points[starts], points[np.minimum(starts + size, lanes["end_point"][starts] - 1)]
+    dx, dy = last["x"] - first["x"], last["y"] - first["y"]
+    return np.column_stack(
+        [first["x"] + dx / 2, first["y"] + dy / 2, np.arctan2(dy, dx), np.hypot(dx, dy), 2 * first["half_width"]]
+    )
 
 
 def _is_dead_end(road: RoadMap, index: int) -> bool:

@@ -14,7 +14,7 @@ from foreroad.simulation.scripted import follow_log, walk
 from foreroad.simulation.state import CONTROLLED, DRIVER, FOLLOWER, NOBODY, REPLAY, WALKER, Occupancy, Worlds
 from foreroad.simulation.vehicle import bicycle, boxes_overlap
 
-RUNNING, SUCCESS, COLLISION, OFF_ROAD, STATIC, TIMEOUT, BAD_START = (int(outcome) for outcome in Outcome)
+RUNNING, SUCCESS, COLLISION, OFF_ROAD, STATIC, TIMEOUT, BAD_START, _ = (int(outcome) for outcome in Outcome)
 STILL = 1.0  # m/s, up to which the ego counts as standing
 GOAL_WIDTH = 4.5  # m either side of the route's end
 RECORDED_ROAD = 2.0  # m either side of a recorded path, which is road even where the map has ended

@@ -3,6 +3,7 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
+from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
@@ -13,6 +14,9 @@ from foreroad.errors import InputError, unknown
 from foreroad.scene.protocols import World
 from foreroad.simulation.crowd.scenarios import crowd_scenario
 from foreroad.simulation.crowd.world import CrowdWorld
+from foreroad.simulation.highway.catalogue import read_catalogue
+from foreroad.simulation.highway.scenarios import HighwayScenario, highway_scenario
+from foreroad.simulation.highway.world import HighwayWorld
 from foreroad.simulation.highway_env_world import HighwayEpisode
 from foreroad.simulation.merge import merge_scenario
 from foreroad.simulation.outside import Adapter, OutsideWorld
@@ -26,6 +30,7 @@ from foreroad.simulation.world import Measures, TrafficWorld
 Split = Literal["train", "validation", "test"]
 SPLITS = ("train", "validation", "test")
 EPISODES_PER_SEED = 1_000_000
+TYPES = Path(str(files("foreroad.configs"))) / "scenario"
 
 
 @dataclass(frozen=True)
@@ -68,21 +73,33 @@ def _crowd(name: str, network: Path | None = None) -> Suite:
     return Suite(name, scenario, make_world=lambda seeds: CrowdWorld(list(map(scenario, seeds))))
 
 
+def _highway(name: str, types: Path) -> Suite:
+    def scenario(seed: int) -> HighwayScenario:
+        block, number = divmod(seed, EPISODES_PER_SEED)
+        return highway_scenario(read_catalogue(types), number, SPLITS[block % len(SPLITS)] == "test", seed)
+
+    return Suite(name, scenario, make_world=lambda seeds: HighwayWorld(list(map(scenario, seeds))))
+
+
 SUITES = {
     "merge": Suite("merge", merge_scenario),
     "urban": Suite("urban", urban_scenario, urban_measures),
     "crowd": _crowd("crowd"),
+    **{name: _highway(name, TYPES / f"{name}.yaml") for name in ("targeted", "free_flow")},
     "sumo_merge": _outside("sumo_merge", merge_episode),
     "highway_env_merge": _outside("highway_env_merge", HighwayEpisode),
 }
 
 
 def find_suite(name: str, traffic: Literal["replay", "idm"] = "replay", ego_replays: bool = False) -> Suite:
-    """A suite's name, a SUMO network, `crowd:NETWORK`, or a folder of shards, to which the other arguments apply."""
+    """A name, YAML scenario types, a SUMO network, `crowd:NETWORK`, or shards, to which the other arguments apply."""
     if name.startswith("crowd:"):
         suite = _crowd(name, Path(name.removeprefix("crowd:")).absolute())
         suite.scenarios([0])  # a bad network is refused now
         return suite
+    if name.lower().endswith((".yaml", ".yml")):
+        read_catalogue(Path(name).absolute())
+        return _highway(name, Path(name).absolute())
     if name in SUITES or Path(name).is_file():
         suite = SUITES.get(name) or _outside(name, partial(network_episode, Path(name).absolute()))
         if suite.scenario is None:

@@ -108,3 +108,20 @@ def time_to_contact(
         elif abs(apart) >= reach:
             return math.inf
     return start if start < end else math.inf
+
+
+@kernel
+def box_distance(
+    dx: float, dy: float, first: tuple[float, float, float, float], second: tuple[float, float, float, float]
+) -> float:
+    """Between boxes as in `boxes_overlap`: that of the nearest corner of either to the other."""
+    if boxes_overlap(dx, dy, first, second):
+        return 0.0
+    least = math.inf
+    for sign, (cos, sin, length, width), other in ((1.0, first, second), (-1.0, second, first)):
+        for ahead in (-other[2] / 2, other[2] / 2):
+            for left in (-other[3] / 2, other[3] / 2):
+                x, y = sign * dx + ahead * other[0] - left * other[1], sign * dy + ahead * other[1] + left * other[0]
+                beyond, beside = abs(x * cos + y * sin) - length / 2, abs(y * cos - x * sin) - width / 2
+                least = min(least, math.hypot(max(beyond, 0.0), max(beside, 0.0)))
+    return least

@@ -8,7 +8,6 @@ from numpy import ndarray
 
 from foreroad.features.raster import Raster
 from foreroad.jit import Record, Records, kernel
-from foreroad.simulation.lane_graph import LaneGraph
 
 FRAMES, AGENTS, LINES = 4, 21, 172  # the most of each; the ego is an agent
 CHANNELS = ("agents now", "0.3 s ago", "0.6 s ago", "0.9 s ago", "lanes")
@@ -16,19 +15,7 @@ RASTER = Raster(64, 64, ahead=20.0, behind=20.0, aside=20.0)
 PIECE, LINE_WIDTH = 5, 0.4  # lane points in one piece of a centre line, and m
 
 
-def lane_lines(graph: LaneGraph) -> Float[ndarray, "piece 4"]:
-    """x, y, heading and length of the pieces of all centre lines."""
-    points, lanes = graph.points, graph.lanes[graph.points["lane"]]
-    order = np.arange(len(points))
-    starts = order[
-        ((order - lanes["first_point"]) % PIECE == 0) & (order < lanes["end_point"] - 1) & (lanes["drivable"] > 0)
-    ]
-    first, last = points[starts], points[np.minimum(starts + PIECE, lanes["end_point"][starts] - 1)]
-    dx, dy = last["x"] - first["x"], last["y"] - first["y"]
-    return np.column_stack([first["x"] + dx / 2, first["y"] + dy / 2, np.arctan2(dy, dx), np.hypot(dx, dy)])
-
-
-def lines_near(lines: Float[ndarray, "piece 4"], ego: Record) -> Float[ndarray, "near 4"]:
+def lines_near(lines: Float[ndarray, "piece 5"], ego: Record) -> Float[ndarray, "near 5"]:
     """Those nearest to a little ahead of the ego, where a search goes."""
     distance = np.hypot(lines[:, 0] - ego["x"] - 5 * ego["cos"], lines[:, 1] - ego["y"] - 5 * ego["sin"])
     order = np.argsort(distance, kind="stable")[:LINES]
@@ -48,7 +35,7 @@ def _put(box: Float[ndarray, "6"], ego: Record, x: float, y: float, length: floa
 
 
 @kernel
-def _sketch(histories: Records, lines: Float[ndarray, "piece 4"], boxes: Float[ndarray, "history box 6"]) -> None:
+def _sketch(histories: Records, lines: Float[ndarray, "piece 5"], boxes: Float[ndarray, "history box 6"]) -> None:
     for history in range(len(histories)):
         for frame in range(FRAMES):
             movers = histories[history, frame]
@@ -67,7 +54,7 @@ def _sketch(histories: Records, lines: Float[ndarray, "piece 4"], boxes: Float[n
             box[2] = lines[index, 2] - heading
 
 
-def sketch(histories: Records, lines: Float[ndarray, "piece 4"]) -> dict[str, ndarray]:
+def sketch(histories: Records, lines: Float[ndarray, "piece 5"]) -> dict[str, ndarray]:
     """From states [history, frame, mover], the latest first. Each frame is seen from the ego at its own time."""
     boxes = np.zeros((len(histories), FRAMES * AGENTS + LINES, 6), np.float32)
     _sketch(histories, lines, boxes)

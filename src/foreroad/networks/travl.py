@@ -1,0 +1,126 @@
+"""TRAVL's backbone and heads (Zhang et al., 3.2 and 0.A.1)."""
+
+from dataclasses import dataclass
+
+import torch
+from einops import rearrange
+from jaxtyping import Float
+from torch import Tensor, nn
+
+from foreroad.errors import InputError, require_positive
+from foreroad.features.raster import Raster
+
+CHANNELS = ("others now", "others a step ago", "others two steps ago", "ego now", "ego a step ago", "ego two steps ago")
+CHANNELS += ("road", "centre lines", "goal lane")  # type: ignore[assignment]
+UNITS = (30.0, 4.0, 0.2, 10.0, 3.0, 0.01, 30.0, 2.0, 8.0, 3.0)  # of a waypoint's columns
+VALUE_UNIT = 30.0
+Images, Starts = Float[Tensor, "state channel row column"], Float[Tensor, "state 4"]
+Waypoints = Float[Tensor, "state trajectory step 10"]
+
+
+@dataclass(frozen=True)
+class TravlSettings:
+    raster: Raster = Raster(64, 32, ahead=66.0, behind=30.0, aside=12.0)
+    stem: tuple[tuple[int, int], ...] = ((16, 2),)  # the channels and stride of each 3x3 convolution
+    blocks: tuple[tuple[int, int, int], ...] = ((32, 2, 1), (32, 1, 1), (32, 1, 2))  # channels, stride, dilation
+    features: int = 32
+    hidden: int = 64  # of each head
+
+    def __post_init__(self) -> None:
+        require_positive(self, "features", "hidden")
+        if self.features % 2 or not self.stem or min(min(layer) for layer in (*self.stem, *self.blocks)) < 1:
+            raise InputError("features must be even, stem must list a layer, and all sizes must be above zero")
+
+
+class _Bottleneck(nn.Module):
+    def __init__(self, inputs: int, outputs: int, stride: int, dilation: int) -> None:
+        super().__init__()
+        middle = nn.Conv2d(inputs, inputs, 3, stride, (dilation, 1), (dilation, 1))
+        self.path = nn.Sequential(
+            nn.Conv2d(inputs, inputs, 1), nn.ReLU(), middle, nn.ReLU(), nn.Conv2d(inputs, outputs, 1)
+        )
+        self.skip = nn.Identity() if (inputs, stride) == (outputs, 1) else nn.Conv2d(inputs, outputs, 1, stride)
+
+    def forward(self, maps: Tensor) -> Tensor:
+        return (self.skip(maps) + self.path(maps)).relu()
+
+
+class Backbone(nn.Module):
+    """Adds channels for each pixel's coordinates and for the ego's speed. Cell `i` is centred on pixel `stride * i`."""
+
+    def __init__(self, settings: TravlSettings) -> None:
+        super().__init__()
+        self.layers, channels, self.stride = nn.Sequential(), len(CHANNELS) + 3, 1
+        for width, stride in settings.stem:
+            self.layers.extend([nn.Conv2d(channels, width, 3, stride, 1), nn.ReLU()])
+            channels, self.stride = width, self.stride * stride
+        for width, stride, dilation in settings.blocks:
+            self.layers.append(_Bottleneck(channels, width, stride, dilation))
+            channels, self.stride = width, self.stride * stride
+        self.layers.append(nn.Conv2d(channels, settings.features, 3, 1, 1))
+        for layer in self.layers.modules():
+            if isinstance(layer, nn.Conv2d):  # torch's default would let the sparse raster fade away
+                nn.init.kaiming_normal_(layer.weight, nonlinearity="relu")
+
+    def forward(self, images: Images, starts: Starts) -> Float[Tensor, "state feature height width"]:
+        ones, (rows, columns) = torch.ones_like(images[:, :1]), images.shape[2:]
+        along, across = (torch.linspace(-0.3, 0.3, count, device=images.device) for count in (rows, columns))
+        extra = [ones * along[:, None], ones * across, ones * (starts[:, 1, None, None, None] / 30 - 0.5)]
+        weights = images.new_tensor([2.0] * 3 + [1.0] * 3 + [0.3, 1.0, 1.0])[:, None, None]
+        return self.layers(torch.cat([images * weights, *extra], dim=1).contiguous(memory_format=torch.channels_last))
+
+
+def _head(inputs: int, hidden: int, outputs: int) -> nn.Sequential:
+    return nn.Sequential(
+        nn.Linear(inputs, hidden), nn.ReLU(), nn.Linear(hidden, hidden), nn.ReLU(), nn.Linear(hidden, outputs)
+    )
+
+
+class TrajectoryScorer(nn.Module):
+    """Half of the features are read where a waypoint is, and half where it lies in the frame that keeps pace."""
+
+    def __init__(self, settings: TravlSettings, horizon: int) -> None:
+        super().__init__()
+        self.raster, self.backbone = settings.raster, Backbone(settings)
+        inputs = horizon * (settings.features + len(UNITS) + 1)
+        self.reward, self.value = _head(inputs, settings.hidden, 1), _head(inputs, settings.hidden, 1)
+
+    def _read(self, maps: Tensor, places: Float[Tensor, "state trajectory step 2"]) -> Tensor:
+        raster, stride, (height, width) = self.raster, self.backbone.stride, maps.shape[2:]
+        row = (places[..., 0] + raster.behind) / (raster.ahead + raster.behind) * raster.rows - 0.5
+        column = (places[..., 1] + raster.aside) / (2 * raster.aside) * raster.columns - 0.5
+        grid = torch.stack([(2 * column / stride + 1) / width - 1, (2 * row / stride + 1) / height - 1], dim=-1)
+        read = nn.functional.grid_sample(maps.float(), grid, padding_mode="border", align_corners=False)
+        return rearrange(read, "state feature trajectory step -> state trajectory step feature")
+
+    def describe(
+        self, images: Images, starts: Starts, waypoints: Waypoints
+    ) -> Float[Tensor, "state trajectory feature"]:
+        fixed, moving = self.backbone(images, starts).chunk(2, dim=1)
+        kinematics = waypoints / waypoints.new_tensor(UNITS)
+        read = [self._read(fixed, waypoints[..., :2]), self._read(moving, waypoints[..., 8:])]
+        return torch.cat([*read, kinematics, kinematics[..., 7:8].abs()], dim=-1).flatten(2)
+
+    def forward(
+        self, images: Images, starts: Starts, waypoints: Waypoints
+    ) -> tuple[Float[Tensor, "state trajectory"], Float[Tensor, "state trajectory"]]:
+        """The reward within the horizon, and the value beyond it. Their sum is Q."""
+        features = self.describe(images, starts, waypoints)
+        return VALUE_UNIT * self.reward(features)[..., 0].float(), VALUE_UNIT * self.value(features)[..., 0].float()
+
+
+class ControlScorer(nn.Module):
+    """The same backbone, with one head for the Q of every control."""
+
+    def __init__(self, settings: TravlSettings, controls: int) -> None:
+        super().__init__()
+        self.backbone = Backbone(settings)
+        cells = -(-settings.raster.rows // self.backbone.stride) * -(-settings.raster.columns // self.backbone.stride)
+        self.narrow, self.head = nn.Conv2d(settings.features, 8, 1), _head(8 * cells + 4, 2 * settings.hidden, controls)
+
+    def forward(self, images: Images, starts: Starts) -> tuple[Float[Tensor, "state control"]]:
+        features = self.narrow(self.backbone(images, starts)).flatten(1)
+        return (
+            VALUE_UNIT
+            * self.head(torch.cat([features, starts / starts.new_tensor([1.0, 5.0, 3.0, 20.0])], dim=1)).float(),
+        )

@@ -1,0 +1,1 @@
+"""The highway benchmark of targeted and free-flow scenarios, and trajectories along a lane."""

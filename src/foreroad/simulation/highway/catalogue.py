@@ -1,0 +1,216 @@
+"""Scenario types, read from YAML, and the division of their variations into training and test."""
+
+from dataclasses import dataclass
+from functools import cached_property, lru_cache
+from itertools import chain, combinations, product, zip_longest
+from math import prod
+from pathlib import Path
+from typing import Annotated, Any, Literal, Self
+
+import numpy as np
+from allpairspy import AllPairs
+from pydantic import BaseModel, ConfigDict, Field, ValidationError, model_validator
+
+from foreroad.errors import InputError, naming, unknown
+from foreroad.yaml_files import flatten, merged, read_yaml
+
+SPEED_LIMIT = 20.0  # m/s
+Positive = Annotated[float, Field(gt=0, le=1000)]
+Combination = tuple[int, ...]  # a bucket of each parameter
+
+
+class _Section(BaseModel):
+    model_config = ConfigDict(extra="forbid", frozen=True, strict=True, allow_inf_nan=False)
+
+
+class Map(_Section):
+    topology: Literal["standard", "on_ramp", "merge", "fork"] = "standard"
+    lanes: int = Field(2, ge=1, le=6)  # that go through, at the least
+    curvature: float = Field(0.0, ge=-0.008, le=0.008)  # 1/m, to the left
+    junction: float = Field(150.0, ge=40, le=300)  # m from the ego's start to where a lane ends or leaves
+
+
+class Trigger(_Section):
+    """The first of these to hold sets a behaviour off."""
+
+    seconds: float | None = Field(None, ge=0)
+    distance: Positive | None = None  # m between the centres, along the ego's heading
+    time_to_collision: Positive | None = None  # s, were both in one lane
+    ego_moves: Positive | None = None  # m that the ego has come towards its goal lane
+
+
+class Actor(_Section):
+    lane: Literal["own", "target", "beyond", "opposite", "ending"]
+    ahead: float = Field(ge=-90, le=200)  # m from the ego's centre
+    faster: float = Field(0.0, ge=-SPEED_LIMIT, le=10)  # m/s than the ego
+    kind: Literal["car", "truck", "bus"] = "car"
+    behaviour: Literal["normal", "brake", "accelerate", "block", "cut_in", "negotiate"] = "normal"
+    trigger: Trigger = Trigger(seconds=0.0)
+    rate: float = Field(3.0, gt=0, le=8)  # m/s² of braking or speeding up; of a cut-in, 3 is a usual lane change
+    change: Positive = 6.0  # m/s by which it slows or speeds up
+    seconds: Positive = 3.0  # that the behaviour lasts
+    yields: bool = True  # in a negotiation
+
+
+class Traffic(_Section):
+    slack: Positive  # m between vehicles beyond their own least gaps, on average
+    pace: float = Field(0.8, gt=0, le=1.3)  # share of the speed limit
+    spread: float = Field(0.08, ge=0, le=0.3)  # of that share
+    large: float = Field(0.1, ge=0, le=1)  # share of trucks and buses
+    headway: Positive = 1.2  # s
+    politeness: float = Field(0.3, ge=0, le=1)
+    lane_changers: float = Field(0.7, ge=0, le=1)
+
+
+class Variation(_Section):
+    """One scenario of a type, with a value for each parameter."""
+
+    intention: Literal["follow", "change", "merge"]
+    category: Literal["normal", "negotiating", "reacting"]
+    side: Literal["left", "right"] = "left"  # of the `target` lane; in a merge the map decides
+    speed: float = Field(15.0, gt=0, le=SPEED_LIMIT)  # the ego's
+    goal: float = Field(200.0, ge=100, le=350)  # m
+    seconds: float = Field(20.0, ge=1, le=120)
+    map: Map = Map()
+    actors: dict[str, Actor] = {}
+    traffic: Traffic | None = None
+
+    @model_validator(mode="after")
+    def _fits(self) -> Self:
+        ends, lanes = self.map.topology in ("on_ramp", "merge"), {actor.lane for actor in self.actors.values()}
+        if not ends and (self.intention == "merge" or "ending" in lanes):
+            raise ValueError("map.topology must be on_ramp or merge, for a lane that ends")
+        if self.intention == "merge" and lanes & {"opposite", "ending"}:
+            raise ValueError("actors: a merging ego is in the ending lane, so none can be in `opposite` or `ending`")
+        if {"opposite", "ending"} <= lanes:
+            raise ValueError("actors: `ending` is the lane opposite the target, so only one of them can be used")
+        for name, actor in self.actors.items():
+            if actor.behaviour == "cut_in" and actor.lane == "own":
+                raise ValueError(f"actors.{name}.lane cannot be the ego's own, for a cut-in")
+            if actor.lane == "own" and abs(actor.ahead) < 9:
+                raise ValueError(f"actors.{name}.ahead must be 9 m or more from the ego, in its own lane")
+        return self
+
+
+def _nested(flat: dict[str, Any]) -> dict[str, Any]:
+    tree: dict[str, Any] = {}
+    for key, value in flat.items():
+        *sections, last = key.split(".")
+        branch = tree
+        for section in sections:
+            branch = branch.setdefault(section, {})
+        branch[last] = value
+    return tree
+
+
+def _checked(name: str, values: dict[str, Any]) -> Variation:
+    try:
+        return Variation.model_validate(_nested(values))
+    except ValidationError as error:
+        problem = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
+        *sections, last = [name, *map(str, problem["loc"])]
+        if problem["type"] == "extra_forbidden":
+            models = {"map": Map, "trigger": Trigger, "traffic": Traffic}
+            model = Variation if len(sections) == 1 else Actor if len(sections) == 3 else models[sections[-1]]
+            raise unknown("key", last, model.model_fields, ".".join(sections) + ".") from None
+        got = "" if isinstance(problem["input"], dict) else f", not {problem['input']!r}"
+        raise InputError(
+            f"{'.'.join([*sections, last])}: {problem['msg'].removeprefix('Value error, ')}{got}"
+        ) from None
+
+
+@dataclass(frozen=True)
+class ScenarioType:
+    """Any value may be a list of buckets, which makes it a parameter. A bucket is a value, or a range [low, high]."""
+
+    name: str
+    values: dict[str, Any]  # by dotted key
+
+    def __post_init__(self) -> None:
+        for key, buckets in self.parameters.items():
+            for bucket in buckets or [[]]:
+                if isinstance(bucket, list) and not (
+                    len(bucket) == 2 and {type(end) for end in bucket} <= {int, float} and bucket[0] <= bucket[1]
+                ):
+                    raise InputError(f"{self.name}.{key}: must list values or ranges [low, high], not {buckets}")
+        first = {key: np.ravel(np.array(one[0], object))[0] for key, one in self.parameters.items()}
+        _checked(self.name, self.values | first)
+        for key, buckets in self.parameters.items():
+            for value in chain.from_iterable(np.ravel(np.array(bucket, object)) for bucket in buckets):
+                _checked(self.name, self.values | first | {key: value})
+        for key in ("map.lanes", "map.curvature", "map.junction"):
+            if any(isinstance(bucket, list) for bucket in self.parameters.get(key, [])):
+                raise InputError(f"{self.name}.{key}: must list single values, as each map is built only once")
+
+    @cached_property
+    def parameters(self) -> dict[str, list[Any]]:
+        return {key: value for key, value in self.values.items() if isinstance(value, list)}
+
+    @cached_property
+    def tests(self) -> list[Combination]:
+        """Every pair of buckets of two parameters occurs in one of them."""
+        options = [list(range(len(buckets))) for buckets in self.parameters.values()]
+        if len(options) < 2:
+            return [(bucket,) for bucket in options[0]] if options else [()]
+        found = [tuple(row) for row in AllPairs(options)]
+        for (one, firsts), (other, seconds) in combinations(enumerate(options), 2):  # the library can miss a few
+            for pair in sorted(set(product(firsts, seconds)) - {(row[one], row[other]) for row in found}):
+                row = list(found[len(found) % 3 - 1])
+                row[one], row[other] = pair
+                found.append(tuple(row))
+        return found
+
+    def draw(self, rng: np.random.Generator, held_out: bool) -> Combination:
+        counts = [len(buckets) for buckets in self.parameters.values()]
+        if held_out and prod(counts) <= len(self.tests):
+            raise InputError(f"{self.name}: all its combinations are tests; give it three parameters or more to train")
+        while True:
+            combination = tuple(int(rng.integers(count)) for count in counts)
+            if not held_out or combination not in self.tests:
+                return combination
+
+    def variation(self, combination: Combination, rng: np.random.Generator) -> Variation:
+        chosen = {key: one[index] for (key, one), index in zip(self.parameters.items(), combination, strict=True)}
+        drawn = {key: float(rng.uniform(*one)) if isinstance(one, list) else one for key, one in chosen.items()}
+        return _checked(self.name, self.values | drawn)
+
+
+@dataclass(frozen=True)
+class Catalogue:
+    types: tuple[ScenarioType, ...]
+    all_pairs: bool  # or else tests are drawn as training episodes are
+
+    @cached_property
+    def tests(self) -> list[tuple[ScenarioType, Combination]]:
+        """Types take turns, so that the first few are a fair sample."""
+        each = ([(kind, combination) for combination in kind.tests] for kind in self.types)
+        return [test for row in zip_longest(*each) for test in row if test]
+
+    def choose(self, number: int, is_test: bool, rng: np.random.Generator) -> tuple[ScenarioType, Combination]:
+        if is_test and self.all_pairs:
+            return self.tests[number % len(self.tests)]
+        kind = self.types[number % len(self.types)]
+        return kind, kind.draw(rng, self.all_pairs)
+
+
+@lru_cache(maxsize=16)
+def _read(path: Path, changed: int) -> Catalogue:
+    content = read_yaml(path)
+    with naming(path):
+        for key in content.keys() - {"test", "defaults", "types"}:
+            raise unknown("key", key, ["test", "defaults", "types"])
+        test, defaults, types = content.get("test", "all_pairs"), content.get("defaults", {}), content.get("types")
+        if test not in ("all_pairs", "random"):
+            raise InputError(f"test: must be all_pairs or random, not {test!r}")
+        if not isinstance(types, dict) or not types:
+            raise InputError("types: must hold a section for each scenario type")
+        for name, section in (("defaults", defaults), *types.items()):
+            if not isinstance(section, dict):
+                raise InputError(f"{name}: expected a section of keys, got {section!r}")
+        found = (ScenarioType(str(name), flatten(merged(defaults, one))) for name, one in types.items())
+        return Catalogue(tuple(found), test == "all_pairs")
+
+
+def read_catalogue(path: Path) -> Catalogue:
+    with naming(path):
+        return _read(path, path.stat().st_mtime_ns)

@@ -1,0 +1,40 @@
+"""YAML files as plain nested keys."""
+
+from pathlib import Path
+from typing import Any
+
+import yaml
+from omegaconf import OmegaConf
+from omegaconf.errors import OmegaConfBaseException
+
+from foreroad.credentials import hidden
+from foreroad.errors import InputError
+from foreroad.files import UNREADABLE, read_text
+
+
+def read_yaml(path: Path) -> dict[str, Any]:
+    """Interpolations are left as they are written."""
+    text = read_text(path)
+    try:
+        if not isinstance(yaml.compose(text, yaml.SafeLoader), yaml.MappingNode):
+            raise InputError(f"{path}: expected YAML keys and values")
+        content: Any = OmegaConf.to_container(OmegaConf.create(text))
+    except (yaml.YAMLError, OmegaConfBaseException, RecursionError) as error:
+        raise InputError(f"{path}: not valid YAML: {' '.join(str(error).split())}") from None
+    for key, value in flatten(content).items():
+        if UNREADABLE in f"{key}{value}":
+            raise InputError(f"{path}: {key} is not UTF-8 text; save the file as UTF-8")
+    return hidden(content)
+
+
+def flatten(values: dict[str, Any], prefix: str = "") -> dict[str, Any]:
+    flat: dict[str, Any] = {}
+    for name, value in values.items():
+        flat |= flatten(value, f"{prefix}{name}.") if isinstance(value, dict) and value else {f"{prefix}{name}": value}
+    return flat
+
+
+def merged(base: Any, over: Any) -> Any:
+    if not isinstance(base, dict) or not isinstance(over, dict):
+        return over
+    return base | {key: merged(base.get(key), value) for key, value in over.items()}
