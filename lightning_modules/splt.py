@@ -36,18 +36,13 @@ class SpltModule(EpisodeMethod):
         world_beta: float = 1e-3,
         action_weight: float = 5.0,
         runtime: Runtime = "onnx",
-        reward_weight: float = 1.0,
-        value_weight: float = 1.0,
-        caution: float = 1.0,
     ) -> None:
         """The betas weigh each latent's KL divergence from the uniform prior, in bits."""
         weights = {"policy_beta": policy_beta, "world_beta": world_beta, "action_weight": action_weight}
-        weights |= {"reward_weight": reward_weight, "value_weight": value_weight, "caution": caution}
         super().__init__(
             optimizer, spaces, view, network=network, latents=latents, planner=planner, runtime=runtime, **weights
         )
         self.policy_beta, self.world_beta, self.action_weight = policy_beta, world_beta, action_weight
-        self.reward_weight, self.value_weight, self.caution = reward_weight, value_weight, caution
         require_positive(self, *weights, or_zero=True)
         self.planner, self.runtime = planner, runtime
         self.network = Splt(spaces, view.steps, network, latents)
@@ -58,9 +53,8 @@ class SpltModule(EpisodeMethod):
         return self.network.scales
 
     def losses(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
-        figures = self.network(batch, self.caution)
-        errors = self.action_weight * figures["action"] + figures["state"]
-        errors = errors + self.reward_weight * figures["reward"] + self.value_weight * figures["value"]
+        figures = self.network(batch)
+        errors = self.action_weight * figures["action"] + figures["state"] + figures["reward"] + figures["value"]
         kl = self.policy_beta * figures["policy_kl_bits"] + self.world_beta * figures["world_kl_bits"]
         return {"loss": errors + kl, **figures}
 

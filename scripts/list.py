@@ -1,4 +1,4 @@
-"""Name the experiments, suites, policies and tables."""
+"""Name the experiments, suites, policies, tables and scenes."""
 
 import argparse
 from typing import Any
@@ -6,6 +6,7 @@ from typing import Any
 from .showing import listing
 
 show = listing
+LEARNED = ("critic_smc", "critic_control", "value_smc", "smc", "rejection", "prior", "lets_drive", "network", "travl")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -21,6 +22,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "experiments": shipped("experiment"),
         "suites": [*SUITES, *TASKS],
-        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos", "splt", "sequence", "actor"],
+        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos", "splt", "sequence", "actor", *LEARNED],
         "tables": shipped("table"),
+        "scenes": shipped("layout"),
     }

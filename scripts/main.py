@@ -25,6 +25,8 @@ COMMANDS = (
     "evaluate",
     "export",
     "reproduce",
+    "sample-paths",
+    "infer-goals",
     "ui",
 )
 
@@ -36,7 +38,7 @@ def build_parser() -> argparse.ArgumentParser:
     parser.add_argument("--version", action="version", version=f"foreroad {__version__}")
     commands = parser.add_subparsers(dest="command", required=True, metavar="COMMAND")
     for name in COMMANDS:
-        module = import_module(f".{name}", __package__)
+        module = import_module(f".{name.replace('-', '_')}", __package__)
         summary = (module.__doc__ or "").splitlines()[0]
         command = commands.add_parser(
             name,

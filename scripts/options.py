@@ -43,7 +43,10 @@ def read_options(args: argparse.Namespace) -> Any:
     columns, units = (
         {key: value for given in option for key, value in given.items()} for option in (args.columns, args.units)
     )
-    return ReadOptions(args.map, args.map_origin, columns, units, args.encoding, getattr(args, "repair", False))
+    given = vars(args)
+    return ReadOptions(
+        given.get("map"), given.get("map_origin"), columns, units, args.encoding, given.get("repair", False)
+    )
 
 
 def add_reading(parser: argparse.ArgumentParser) -> None:
@@ -51,6 +54,10 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--map-origin", type=lat_lon, metavar="LAT,LON", help="where the tracks' (0, 0) lies on a Lanelet2 map"
     )
+    add_tables(parser)
+
+
+def add_tables(parser: argparse.ArgumentParser) -> None:
     several: dict[str, Any] = {"type": pairs, "action": "extend", "nargs": 1, "default": []}
     parser.add_argument(
         "--columns",
@@ -69,6 +76,16 @@ def add_reading(parser: argparse.ArgumentParser) -> None:
 
 def add_overrides(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("overrides", nargs="*", metavar="key=value", default=[])
+
+
+def add_runs(parser: argparse.ArgumentParser) -> None:
+    parser.add_argument(
+        "--runs",
+        type=local,
+        default=Path("runs"),
+        metavar="DIR",
+        help="whose MLflow store gets the result (default runs)",
+    )
 
 
 def add_allow_import(parser: argparse.ArgumentParser) -> None:

@@ -7,7 +7,7 @@ import argparse
 from typing import Any
 
 from .options import add_overrides, local
-from .showing import rates_table
+from .showing import goals_table, rates_table
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -32,6 +32,5 @@ def show(result: dict[str, Any]) -> str:
         for key in row
         if key.endswith("_difference") and (interval := row[f"{key}_interval"])
     ]
-    return "\n".join(
-        [rates_table(result["rows"], "row"), *tuned, *paired, f"runs and results are in {result['folder']}"]
-    )
+    shown = goals_table if any("brier_t2" in row for row in result["rows"].values()) else rates_table
+    return "\n".join([shown(result["rows"], "row"), *tuned, *paired, f"runs and results are in {result['folder']}"])

@@ -49,3 +49,9 @@ def rates_table(rows: dict[str, dict[str, Any]], heading: str = "policy") -> str
         timing = [f"{row['decision_ms']:.2f} ms" if "decision_ms" in row else ""] * timed
         lines.append([label, row["episodes"], *figures, *(f"{row[name]:#.3g}".rstrip(".") for name in extras), *timing])
     return table(lines)
+
+
+def goals_table(rows: dict[str, dict[str, Any]], heading: str) -> str:
+    names = [name for name, value in next(iter(rows.values())).items() if isinstance(value, float)]
+    lines = [[name, *(f"{row[name]:.3f}" for row in rows.values())] for name in names]
+    return table([[heading, *rows], ["paths", *(row["episodes"] for row in rows.values())], *lines])

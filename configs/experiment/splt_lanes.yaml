@@ -5,7 +5,7 @@ generate: {suite: lanes, train_episodes: 1200, val_episodes: 10}
 
 model:
   view: {steps: 6}
-  planner: {context: 2}
+  planner: {context: 2, horizon: 5}
 
 callbacks: {closed_loop: {episodes: 20}}
 

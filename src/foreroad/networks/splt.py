@@ -25,14 +25,9 @@ class LatentSettings:
     policy: int = 3  # variables in each latent
     world: int = 2
     values: int = 2  # that each variable can take
-    # Deviations of noise on what each decoder reads in training. One that can tell the driver from exact states
-    # ignores its latent, and leaves the planner no choice.
-    policy_noise: float = 0.0
-    world_noise: float = 0.0
 
     def __post_init__(self) -> None:
         require_positive(self, "policy", "world")
-        require_positive(self, "policy_noise", "world_noise", or_zero=True)
         if self.values < 2 or (self.policy + self.world) * math.log(self.values) > math.log(MOST_PAIRS) + 1e-9:
             raise InputError(f"values must be at least 2, and give at most {MOST_PAIRS} pairs of latents to plan over")
 
@@ -66,7 +61,6 @@ class SequenceVae(nn.Module):
         actions: Float[Tensor, "window step action"],
         valid: Float[Tensor, "window step"],
         after: int,
-        noise: float,
     ) -> Reconstruction:
         """Predicts at each step's token of kind `after`. Outside training, the most likely latent is taken."""
         seen = torch.cat([valid[:, :1], repeat(valid, "window step -> window (step 2)")], dim=1)
@@ -80,10 +74,7 @@ class SequenceVae(nn.Module):
         likeliest = _one_hot(logits)
         drawn = _one_hot(perturbed(logits)) if self.training else likeliest
         latent = self.embed_latent((drawn + chances - chances.detach()).flatten(1))  # straight through
-        read = [observations[:, :-1], actions]
-        if self.training and noise:
-            read = [one + noise * torch.randn_like(one) for one in read]
-        decoded = self.decoder(self.decoder.tokens(*read) + latent[:, None])
+        decoded = self.decoder(self.decoder.tokens(observations[:, :-1], actions) + latent[:, None])
         kl = (chances * (log_chances + math.log(self.values))).sum((1, 2)).mean() / math.log(2)
         usage = (likeliest.flatten(1)[:, None] == self.codes).all(-1).float().mean(0)
         return Reconstruction(self.head(decoded[:, after::2]).float(), kl, torch.special.entr(usage).sum().exp())
@@ -96,21 +87,18 @@ def _one_hot(scores: Float[Tensor, "... value"]) -> Float[Tensor, "... value"]:
 class Splt(nn.Module):
     def __init__(self, spaces: Spaces, steps: int, settings: SequenceSettings, latents: LatentSettings) -> None:
         super().__init__()
-        self.scales, self.latents = Scales(spaces), latents
+        self.scales = Scales(spaces)
         self.policy = SequenceVae(spaces, steps, settings, latents.policy, latents.values, spaces.actions)
         # Its outputs are the change of the observation, the reward and the value.
         self.world = SequenceVae(spaces, steps, settings, latents.world, latents.values, spaces.observations + 2)
 
-    def forward(self, batch: Steps[Tensor], caution: float = 1.0) -> dict[str, Tensor]:
-        """Each quantity's mean squared error in standard deviations, and each latent's figures.
-
-        A value that is too high costs `caution` times as much as one that is too low.
-        """
+    def forward(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
+        """Each quantity's mean squared error in standard deviations, and each latent's figures."""
         scales = self.scales
         observations, actions = scales.observation(batch.observations), scales.action(batch.actions)
         policy, world = (
-            self.policy(observations, actions, batch.valid, 0, self.latents.policy_noise),
-            self.world(observations, actions, batch.valid, 1, self.latents.world_noise),
+            self.policy(observations, actions, batch.valid, 0),
+            self.world(observations, actions, batch.valid, 1),
         )
         errors = {
             "action": policy.outputs - actions,
@@ -118,7 +106,6 @@ class Splt(nn.Module):
             "reward": world.outputs[..., -2:-1] - scales.reward(batch.rewards[..., None]),
             "value": world.outputs[..., -1:] - scales.value(batch.values[..., None]),
         }
-        errors["value"] = errors["value"] * torch.where(errors["value"] > 0, caution**0.5, 1.0)
         figures = {name: mean_square(error, batch.valid) for name, error in errors.items()}
         for name, one in (("policy", policy), ("world", world)):
             figures |= {f"{name}_kl_bits": one.kl_bits, f"{name}_codes_used": one.codes_used}

@@ -24,8 +24,6 @@ class SearchSettings:
     context: int = 5  # observations seen, the present one included
     horizon: int = 5  # steps imagined
     worlds: Literal["min", "mean", "max"] = "min"  # how a policy's returns over the world latents are joined
-    # Each imagined step ends in a value, and so gives an estimate of the return. Which of them count.
-    estimates: Literal["last", "mean", "min"] = "last"
 
     def __post_init__(self) -> None:
         require_positive(self, "context", "horizon")
@@ -47,7 +45,7 @@ def search(
     discount: float,
 ) -> Search:
     """Steps beyond the episode's limit earn nothing."""
-    action, futures, estimates, left = first, [], [], steps_left[:, None, None]
+    action, futures, left = first, [], steps_left[:, None, None]
     returns = torch.zeros_like(first[..., 0])
     for step in range(settings.horizon):
         if step:
@@ -55,10 +53,7 @@ def search(
         observation, reward, value = respond(observation, action)
         futures.append(observation)
         returns = returns + discount**step * reward * (left > step)
-        estimates.append(returns + discount ** (step + 1) * value * (left > step + 1))
-    returns = (
-        estimates[-1] if settings.estimates == "last" else reduce(estimates, "step ... -> ...", settings.estimates)
-    )
+    returns = returns + discount**settings.horizon * value * (left > settings.horizon)
     joined = reduce(returns, "scene policy world -> scene policy", settings.worlds)
     best = joined.argmax(-1)[:, None, None].expand(-1, 1, first.shape[-1])
     return Search(first[:, :, 0].gather(1, best)[:, 0], returns, torch.stack(futures, dim=3))

@@ -7,20 +7,23 @@ from dataclasses import dataclass, field
 from functools import partial
 from pathlib import Path
 from statistics import fmean
-from typing import Any
+from typing import Any, Literal, get_args
 
 from foreroad.console import say
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import mean_interval, paired_difference
+from foreroad.evaluation.goal_trials import GoalTrials, score_goals
 from foreroad.files import check_format, locked, read_json, write_json
 from foreroad.logs.episode_shards import EpisodeShards, open_shards
 from foreroad.parallel import Job, default_workers, run_jobs
+from foreroad.planning.paths.goals import GoalMethod
 from foreroad.remote import absolute
 from foreroad.runs.config import Config, as_overrides, compose, merge, parse_overrides, resolve
 from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate, planner_of
 from foreroad.runs.experiment import SPLITS, Generate, generate_once
 from foreroad.runs.folder import RunFolder
+from foreroad.runs.results import log_result
 from foreroad.runs.schema import differences, plain, structure
 from foreroad.runs.tracking import RunLogger
 from foreroad.runs.training import RUNS, check_run, train_or_continue
@@ -82,6 +85,7 @@ class Table:
     logs: dict[str, Any] = field(default_factory=dict)
     train: dict[str, Any] = field(default_factory=dict)  # keys for every run
     evaluate: dict[str, Any] = field(default_factory=dict)  # keys for every row
+    scores: Literal["driving", "goals"] = "driving"  # `goals` has methods of goal inference as its subjects
     paired: Paired | None = None
     size: str = "cpu"
     seed: int = 0
@@ -138,6 +142,10 @@ class _Plan:
                 modules[name] = check_run(run.experiment, self._training(name))
         for name, row in self.rows.items():
             with naming(f"rows.{name}"):
+                if table.scores == "goals":
+                    _known("subject", row.subject, get_args(GoalMethod))
+                    structure(GoalTrials, self._evaluation(name), "")
+                    continue
                 _known("subject", row.subject, [*self.runs, *self.logs, *BUILT_IN])
                 _known("run", row.traffic_model, self.runs)
                 settings = structure(Evaluation, self._evaluation(name), "")
@@ -235,6 +243,8 @@ class _Plan:
 
     def _evaluate(self, name: str) -> None:
         row, keys = self.rows[name], self._evaluation(name)
+        if self.table.scores == "goals":
+            return write_json(self.result(name), score_goals(row.subject, structure(GoalTrials, keys, "")))  # type: ignore[arg-type]
         if row.subject in self.logs and row.subject not in (*self.runs, *BUILT_IN):
             returns = [float(one.rewards.sum()) for one in EpisodeShards(self._shards(row.subject, "train"))]
             figures = {"episodes": len(returns), "return": fmean(returns), "return_interval": mean_interval(returns)}
@@ -274,6 +284,8 @@ class _Plan:
 
     def log(self, rows: dict[str, dict[str, Any]]) -> None:
         """Each row's scores go to the MLflow run of its subject."""
+        if not self.runs:
+            log_result(self.folder, self.table.scores, self.folder.name, plain(self.table), rows)
         suffix = f"/seed {self.table.eval_seed}" if self.table.eval_seed else ""
         for run in self.runs:
             if own := {f"test/{name}{suffix}": row for name, row in rows.items() if self.rows[name].subject == run}:

@@ -56,3 +56,19 @@ def _create(path: Path) -> None:
             partial.rename(path)
     finally:
         partial.unlink(missing_ok=True)
+
+
+def experiment_id(client: Any, name: str, runs: Path) -> str:
+    from mlflow.exceptions import MlflowException
+
+    if (experiment := client.get_experiment_by_name(name)) is None:
+        # A database would otherwise put artifacts under the working directory.
+        artifacts = (runs.absolute() / "mlartifacts").as_uri() if tracking_uri(runs).startswith("sqlite:") else None
+        try:
+            return client.create_experiment(name, artifacts)
+        except MlflowException:
+            if (experiment := client.get_experiment_by_name(name)) is None:  # another run was quicker
+                raise
+    if experiment.lifecycle_stage != "active":
+        raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or set name= to another")
+    return experiment.experiment_id

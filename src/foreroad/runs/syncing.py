@@ -11,10 +11,9 @@ from mlflow.exceptions import MlflowException
 
 from foreroad import __version__
 from foreroad.console import warn
-from foreroad.errors import InputError
 from foreroad.runs.config import resolve
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.store import open_store, tracking_uri
+from foreroad.runs.store import experiment_id, open_store
 from foreroad.yaml_files import flatten, read_yaml
 
 PER_CALL, PARAM_LENGTH = 100, 6000  # MLflow's limits
@@ -99,27 +98,11 @@ class Sync:
         return None
 
     def _created(self, record: dict[str, Any]) -> Any:
-        experiment_id, own = self._experiment(record["experiment"]), record.get("id", "")
+        experiment, own = experiment_id(self.client, record["experiment"], self.folder.home), record.get("id", "")
         # An earlier attempt may have created it, and ended before its id was written down.
-        found = self.client.search_runs([experiment_id], f"tags.`foreroad.run` = '{own}'") if own.isalnum() else []
+        found = self.client.search_runs([experiment], f"tags.`foreroad.run` = '{own}'") if own.isalnum() else []
         tags = {"foreroad.version": __version__, "foreroad.run": own}
-        return (
-            found[0] if found else self.client.create_run(experiment_id, None, tags, self.folder.path.absolute().name)
-        )
-
-    def _experiment(self, name: str) -> str:
-        if (experiment := self.client.get_experiment_by_name(name)) is None:
-            # A database would otherwise put artifacts under the working directory.
-            runs = self.folder.home
-            artifacts = (runs / "mlartifacts").as_uri() if tracking_uri(runs).startswith("sqlite:") else None
-            try:
-                return self.client.create_experiment(name, artifacts)
-            except MlflowException:
-                if (experiment := self.client.get_experiment_by_name(name)) is None:  # another run was quicker
-                    raise
-        if experiment.lifecycle_stage != "active":
-            raise InputError(f"the MLflow experiment '{name}' was deleted; restore it, or set name= to another")
-        return experiment.experiment_id
+        return found[0] if found else self.client.create_run(experiment, None, tags, self.folder.path.absolute().name)
 
     def _tags_of(self, record: dict[str, Any]) -> dict[str, str]:
         tags = {f"foreroad.change.{number}": json.dumps(one) for number, one in enumerate(record["changes"], 1)}

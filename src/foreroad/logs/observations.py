@@ -1,0 +1,51 @@
+"""One agent's observed places, from a track table."""
+
+from pathlib import Path
+
+import numpy as np
+from jaxtyping import Float
+from numpy import ndarray
+
+from foreroad.errors import InputError, naming, unknown
+from foreroad.logs.columns import find_columns
+from foreroad.logs.options import ReadOptions
+from foreroad.logs.track_table import read_blocks
+
+
+def read_observations(
+    path: Path, options: ReadOptions, step_seconds: float, steps: int, track: str | None = None
+) -> dict[int, Float[ndarray, "2"]]:
+    """By waypoint. Time zero is the start, which is known. A row that is absent, or has no x and y, is not observed."""
+    found, last, tracks = {}, -1, set[str]()
+    with naming(path):
+        for table in read_blocks(path, options):
+            columns = find_columns(table.cells.columns, options.columns, options.units)
+            time, x, y = (
+                table.numbers(columns[name].name, name != "time") * columns[name].factor for name in ("time", "x", "y")
+            )
+            names, clock = table.text(columns["track"].name).to_numpy(), columns["time"].name
+            tracks |= set(names)
+            if track is None and len(tracks) > 1:
+                raise InputError(f"holds the tracks {', '.join(sorted(tracks)[:5])}; choose one with track=ID")
+            ours, step = names == (track or names[0]), np.rint(time / step_seconds)
+            table.refuse(
+                clock,
+                ours & (np.abs(time / step_seconds - step) > 0.01),
+                f"is no multiple of step_seconds={step_seconds:g}",
+            )
+            table.refuse(
+                clock, ours & ((step < 0) | (step > steps)), f"is outside the path's 0 to {steps * step_seconds:g} s"
+            )
+            table.refuse(columns["x"].name, ours & (np.isnan(x) != np.isnan(y)), "and y must both be given, or neither")
+            backwards = np.zeros(len(step), bool)
+            backwards[ours] = np.diff(step[ours], prepend=last) <= 0
+            table.refuse(clock, backwards, "is out of order, as it is not after the row before")
+            last = step[ours].max(initial=last)
+            found |= {
+                int(step[row]): np.array([x[row], y[row]]) for row in np.flatnonzero(ours & (step > 0) & ~np.isnan(x))
+            }
+        if track is not None and track not in tracks:
+            raise unknown("track", track, tracks)
+        if not found:
+            raise InputError("has no observation after time 0, which is the start")
+    return found

@@ -1,0 +1,136 @@
+"""Markov chain Monte Carlo over a log-density, for many chains at once."""
+
+import math
+from collections.abc import Callable
+from typing import NamedTuple
+
+import numpy as np
+from jaxtyping import Bool, Float
+from numpy import ndarray
+from scipy.fft import irfft, next_fast_len, rfft
+
+Points = Float[ndarray, "chain dimension"]
+Density = Callable[
+    [Points], tuple[Float[ndarray, " chain"], Points]
+]  # its logarithm, up to a constant, and the gradient
+
+
+class Chains(NamedTuple):
+    points: Points
+    log_density: Float[ndarray, " chain"]
+    gradient: Points
+
+    @staticmethod
+    def at(points: Points, density: Density) -> "Chains":
+        return Chains(points, *density(points))
+
+
+Moved = tuple[Chains, Bool[ndarray, " chain"]]  # with which proposals were accepted
+Kernel = Callable[[Chains, Density, np.random.Generator], Moved]
+
+
+def _half_square(vectors: Points) -> Float[ndarray, " chain"]:
+    return np.einsum("ij,ij->i", vectors, vectors) / 2
+
+
+def _decide(old: Chains, new: Chains, correction: Float[ndarray, " chain"] | float, rng: np.random.Generator) -> Moved:
+    """The Metropolis-Hastings rule. A ratio that is NaN is refused."""
+    accepted = new.log_density - old.log_density + correction > -rng.exponential(size=len(old.points))
+    refused = np.flatnonzero(~accepted)
+    for ours, theirs in zip(new, old, strict=True):
+        ours[refused] = theirs[refused]
+    return new, accepted
+
+
+def metropolis_hastings(step: float) -> Kernel:
+    """A Gaussian random walk of deviation `step`."""
+
+    def move(chains: Chains, density: Density, rng: np.random.Generator) -> Moved:
+        return _decide(
+            chains, Chains.at(chains.points + step * rng.standard_normal(chains.points.shape), density), 0.0, rng
+        )
+
+    return move
+
+
+def langevin(step: float, adjusted: bool = True, root: Float[ndarray, "dimension dimension"] | None = None) -> Kernel:
+    """MALA, or ULA if not `adjusted`: the proposal has the variance 2 * `step`, times `root` times its transpose."""
+    spread = math.sqrt(2 * step)
+
+    def move(chains: Chains, density: Density, rng: np.random.Generator) -> Moved:
+        noise = rng.standard_normal(chains.points.shape)
+        jump = noise + spread / 2 * (chains.gradient if root is None else chains.gradient @ root)
+        new = Chains.at(chains.points + spread * (jump if root is None else jump @ root.T), density)
+        if not adjusted:
+            return new, np.ones(len(noise), bool)
+        jump += spread / 2 * (new.gradient if root is None else new.gradient @ root)  # the noise that would lead back
+        return _decide(chains, new, _half_square(noise) - _half_square(jump), rng)
+
+    return move
+
+
+def newtonian(step: float, hessian: Float[ndarray, "dimension dimension"]) -> Kernel:
+    """A damped Newton step with noise, for a constant Hessian of the negative log-density."""
+    return langevin(step, root=np.linalg.inv(np.linalg.cholesky(hessian)).T)
+
+
+def hamiltonian(step: float, leaps: int) -> Kernel:
+    """Each chain's step is jittered, so that no direction returns to where it began."""
+
+    def move(chains: Chains, density: Density, rng: np.random.Generator) -> Moved:
+        first, size = rng.standard_normal(chains.points.shape), step * rng.uniform(0.7, 1.3, (len(chains.points), 1))
+        new, momentum = chains, first
+        for _ in range(leaps):
+            momentum = momentum + size / 2 * new.gradient
+            new = Chains.at(new.points + size * momentum, density)
+            momentum = momentum + size / 2 * new.gradient
+        return _decide(chains, new, _half_square(first) - _half_square(momentum), rng)
+
+    return move
+
+
+def sample(
+    kernel: Kernel,
+    density: Density,
+    start: Points,
+    draws: int,
+    rng: np.random.Generator,
+    after: Callable[[Chains], Chains] = lambda chains: chains,
+) -> tuple[Float[ndarray, "draw chain dimension"], float]:
+    """With the share of proposals that were accepted. `after` follows each move."""
+    chains, kept, accepted = Chains.at(start, density), np.empty((draws, *start.shape)), 0
+    for draw in range(draws):
+        chains, taken = kernel(chains, density, rng)
+        chains = after(chains)
+        kept[draw], accepted = chains.points, accepted + int(taken.sum())
+    return kept, accepted / (draws * len(start))
+
+
+def _halves(draws: Float[ndarray, "draw chain dimension"]) -> tuple[ndarray, ndarray, ndarray]:
+    """Each chain split in two, the variance within them, and the variance over all."""
+    length = len(draws) // 2
+    split = np.concatenate([draws[:length], draws[-length:]], axis=1)
+    within = split.var(0, ddof=1).mean(0)
+    return (
+        split,
+        np.maximum(within, 1e-30),
+        np.maximum(within * (length - 1) / length + split.mean(0).var(0, ddof=1), 1e-30),
+    )
+
+
+def r_hat(draws: Float[ndarray, "draw chain dimension"]) -> Float[ndarray, " dimension"]:
+    """Split R-hat (Gelman et al., Bayesian Data Analysis, 11.4)."""
+    _, within, overall = _halves(draws)
+    return np.sqrt(overall / within)
+
+
+def effective_size(draws: Float[ndarray, "draw chain dimension"]) -> Float[ndarray, " dimension"]:
+    """Over all chains, by Geyer's initial monotone sequence."""
+    split, within, overall = _halves(draws)
+    length, size = len(split), next_fast_len(2 * len(split))
+    power = np.square(np.abs(rfft(split - split.mean(0), size, axis=0))).mean(1)
+    correlation = 1 - (within - irfft(power, size, axis=0)[:length] / (length - 1)) / overall
+    pairs = correlation[: length // 2 * 2].reshape(length // 2, 2, -1).sum(1)
+    time = 2 * np.minimum.accumulate(pairs).clip(min=0.0).sum(0) - 1
+    count = length * split.shape[1]
+    return count / np.maximum(time, 1 / math.log10(count))
