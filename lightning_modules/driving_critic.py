@@ -58,6 +58,7 @@ class CriticSettings:
 
 
 class DrivingCriticModule(SoftCritic):
+    adopted: Tensor
     architecture = (*SoftCritic.architecture, "view", "network", "critic", "prior", "learning.actions")
 
     def __init__(

@@ -59,6 +59,24 @@ def test_the_tables_of_critic_smc_have_their_rows(cli):
     assert all(row["ade"] > 0 for row in logs.values())
 
 
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("table", "names", "figure"),
+    [
+        (
+            "lets_drive",
+            "open_supervised closed_supervised closed_reinforced closed_supervised/network",
+            "return_difference",
+        ),
+        ("travl", "autopilot imitation q_control q_trajectory travl travl_free_flow", "min_ttc"),
+        ("goal_inference", "greedy laplace smc_imp", "brier_t5"),
+    ],
+)
+def test_the_tables_of_the_later_methods_have_their_rows(cli, table, names, figure):
+    rows = cli("reproduce", table, "size=smoke", "workers=2")["rows"]
+    assert all(isinstance(rows[name][figure], float) for name in names.split())
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [

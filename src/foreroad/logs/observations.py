@@ -16,7 +16,7 @@ def read_observations(
     path: Path, options: ReadOptions, step_seconds: float, steps: int, track: str | None = None
 ) -> dict[int, Float[ndarray, "2"]]:
     """By waypoint. Time zero is the start, which is known. A row that is absent, or has no x and y, is not observed."""
-    found, last, tracks = {}, -1, set[str]()
+    found, last, tracks = dict[int, ndarray](), -1, set[str]()
     with naming(path):
         for table in read_blocks(path, options):
             columns = find_columns(table.cells.columns, options.columns, options.units)

@@ -12,7 +12,8 @@ from foreroad.networks.convolutions import trunk
 from foreroad.simulation.crowd.pomdp import ACTIONS
 from foreroad.simulation.crowd.sketch import CHANNELS, FRAMES, RASTER
 
-Images, Speeds = Float[Tensor, "row channel height width"], Float[Tensor, "row frame"]
+Images = Float[Tensor, "row channel height width"]
+Speeds = Float[Tensor, "row frame"]
 VALUE_UNITS = (-32.0, -3000.0)  # of the safe factor, and of the collision factor
 SMALLEST = 1.0  # a factor nearer to zero counts as zero
 

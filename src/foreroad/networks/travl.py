@@ -14,7 +14,8 @@ CHANNELS = ("others now", "others a step ago", "others two steps ago", "ego now"
 CHANNELS += ("road", "centre lines", "goal lane")  # type: ignore[assignment]
 UNITS = (30.0, 4.0, 0.2, 10.0, 3.0, 0.01, 30.0, 2.0, 8.0, 3.0)  # of a waypoint's columns
 VALUE_UNIT = 30.0
-Images, Starts = Float[Tensor, "state channel row column"], Float[Tensor, "state 4"]
+Images = Float[Tensor, "state channel row column"]
+Starts = Float[Tensor, "state 4"]
 Waypoints = Float[Tensor, "state trajectory step 10"]
 
 

@@ -52,7 +52,7 @@ class Situation(NamedTuple):
 
     def history(self, node: Node | None) -> Records:
         """A node's frames, by its first scenario."""
-        frames = []
+        frames: list[Records] = []
         while node is not None and node.parent is not None and len(frames) < FRAMES:
             frames.append(node.states[0])
             node = node.parent

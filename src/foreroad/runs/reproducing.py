@@ -134,7 +134,7 @@ class _Plan:
                     elif logs.generate is None:
                         raise InputError("is required: a folder that `foreroad convert` wrote")
         with naming("paired.baseline"):
-            _known("row", table.paired and table.paired.baseline, table.rows)
+            _known("row", table.paired.baseline if table.paired else None, table.rows)
         for name, run in self.runs.items():
             with naming(f"runs.{name}"):
                 _known("logs", run.logs, self.logs)

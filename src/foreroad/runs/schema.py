@@ -69,7 +69,11 @@ def _is_plain(hint: Any) -> bool:
 
 
 def _value(value: Any, hint: Any, key: str, build: bool) -> Any:
-    if isinstance(value, dict) and TARGET in value and dict not in map(typing.get_origin, _options(hint)):
+    if (
+        isinstance(value, dict)
+        and TARGET in value
+        and not any(typing.get_origin(one) is dict for one in _options(hint))
+    ):
         return instantiate(value, key) if build else check(value, key)
     settings = next((option for option in _options(hint) if dataclasses.is_dataclass(option)), None)
     if settings is not None and not (value is None and type(None) in _options(hint)):

@@ -16,7 +16,8 @@ from foreroad.planning.paths.costs import PathCost, Paths, inner_of, with_inner
 from foreroad.planning.paths.polygons import Polygons, points_in
 
 GoalMethod = Literal["smc_imp", "greedy", "laplace"]
-Place, Posterior = Float[ndarray, "2"], Float[ndarray, " goal"]
+Place = Float[ndarray, "2"]
+Posterior = Float[ndarray, " goal"]
 SURPRISE = 12.0  # nats below a perfect prediction, beyond which an observation fits no goal
 STARTS = 16  # of each descent in the Laplace baseline
 

@@ -77,7 +77,7 @@ class Polygons:
         """At a waypoint, or anywhere between two."""
         first = self.edges[:, :2]
         crossed = crossing(paths[:, :-1, None], paths[:, 1:, None], first, first + self.edges[:, 2:4]).any((1, 2))
-        return crossed | (self.clearance(paths, 1.0)[..., 0] < 0).any(1)
+        return np.asarray(crossed | (self.clearance(paths, 1.0)[..., 0] < 0).any(1))
 
 
 def _side(start: ndarray, end: ndarray, point: ndarray) -> ndarray:

@@ -110,7 +110,7 @@ def _crowd(graph: LaneGraph, places: Int[ndarray, " place"], distracted: float, 
     turned = np.abs(movers["cos"][:, None] * movers["sin"] - movers["sin"][:, None] * movers["cos"])
     length, width = ((movers[name][:, None] + movers[name]) / 2 for name in ("length", "width"))
     close = (ahead < length + 2.0) & (left < width + turned * length + 0.3)
-    taken, kept = np.zeros(len(places), bool), []
+    taken, kept = np.zeros(len(places), bool), list[int]()
     for index in range(len(places)):
         if not taken[index] and len(kept) < len(places) // 6:
             kept.append(index)

@@ -104,7 +104,7 @@ class CrowdWorld(TrafficWorld):
             for one in scenarios
         ]
         self._tallies = np.zeros(len(scenarios), TALLY)
-        self._tallies["lane"] = -1
+        self._tallies["lane"], self._tallies["speed"] = -1, self.state.agents["speed"][:, 0]
 
     def step(self, actions: Float[ndarray, "world 2"]) -> None:
         state, running = self.state, np.flatnonzero(self.outcome == Outcome.RUNNING).tolist()

@@ -25,15 +25,15 @@ class _Section(BaseModel):
 
 class Map(_Section):
     topology: Literal["standard", "on_ramp", "merge", "fork"] = "standard"
-    lanes: int = Field(2, ge=1, le=6)  # that go through, at the least
-    curvature: float = Field(0.0, ge=-0.008, le=0.008)  # 1/m, to the left
-    junction: float = Field(150.0, ge=40, le=300)  # m from the ego's start to where a lane ends or leaves
+    lanes: int = Field(default=2, ge=1, le=6)  # that go through, at the least
+    curvature: float = Field(default=0.0, ge=-0.008, le=0.008)  # 1/m, to the left
+    junction: float = Field(default=150.0, ge=40, le=300)  # m from the ego's start to where a lane ends or leaves
 
 
 class Trigger(_Section):
     """The first of these to hold sets a behaviour off."""
 
-    seconds: float | None = Field(None, ge=0)
+    seconds: float | None = Field(default=None, ge=0)
     distance: Positive | None = None  # m between the centres, along the ego's heading
     time_to_collision: Positive | None = None  # s, were both in one lane
     ego_moves: Positive | None = None  # m that the ego has come towards its goal lane
@@ -42,11 +42,13 @@ class Trigger(_Section):
 class Actor(_Section):
     lane: Literal["own", "target", "beyond", "opposite", "ending"]
     ahead: float = Field(ge=-90, le=200)  # m from the ego's centre
-    faster: float = Field(0.0, ge=-SPEED_LIMIT, le=10)  # m/s than the ego
+    faster: float = Field(default=0.0, ge=-SPEED_LIMIT, le=10)  # m/s than the ego
     kind: Literal["car", "truck", "bus"] = "car"
     behaviour: Literal["normal", "brake", "accelerate", "block", "cut_in", "negotiate"] = "normal"
     trigger: Trigger = Trigger(seconds=0.0)
-    rate: float = Field(3.0, gt=0, le=8)  # m/s² of braking or speeding up; of a cut-in, 3 is a usual lane change
+    rate: float = Field(
+        default=3.0, gt=0, le=8
+    )  # m/s² of braking or speeding up; of a cut-in, 3 is a usual lane change
     change: Positive = 6.0  # m/s by which it slows or speeds up
     seconds: Positive = 3.0  # that the behaviour lasts
     yields: bool = True  # in a negotiation
@@ -54,12 +56,12 @@ class Actor(_Section):
 
 class Traffic(_Section):
     slack: Positive  # m between vehicles beyond their own least gaps, on average
-    pace: float = Field(0.8, gt=0, le=1.3)  # share of the speed limit
-    spread: float = Field(0.08, ge=0, le=0.3)  # of that share
-    large: float = Field(0.1, ge=0, le=1)  # share of trucks and buses
+    pace: float = Field(default=0.8, gt=0, le=1.3)  # share of the speed limit
+    spread: float = Field(default=0.08, ge=0, le=0.3)  # of that share
+    large: float = Field(default=0.1, ge=0, le=1)  # share of trucks and buses
     headway: Positive = 1.2  # s
-    politeness: float = Field(0.3, ge=0, le=1)
-    lane_changers: float = Field(0.7, ge=0, le=1)
+    politeness: float = Field(default=0.3, ge=0, le=1)
+    lane_changers: float = Field(default=0.7, ge=0, le=1)
 
 
 class Variation(_Section):
@@ -68,9 +70,9 @@ class Variation(_Section):
     intention: Literal["follow", "change", "merge"]
     category: Literal["normal", "negotiating", "reacting"]
     side: Literal["left", "right"] = "left"  # of the `target` lane; in a merge the map decides
-    speed: float = Field(15.0, gt=0, le=SPEED_LIMIT)  # the ego's
-    goal: float = Field(200.0, ge=100, le=350)  # m
-    seconds: float = Field(20.0, ge=1, le=120)
+    speed: float = Field(default=15.0, gt=0, le=SPEED_LIMIT)  # the ego's
+    goal: float = Field(default=200.0, ge=100, le=350)  # m
+    seconds: float = Field(default=20.0, ge=1, le=120)
     map: Map = Map()
     actors: dict[str, Actor] = {}
     traffic: Traffic | None = None
@@ -110,7 +112,7 @@ def _checked(name: str, values: dict[str, Any]) -> Variation:
         problem = min(error.errors(), key=lambda one: one["type"] != "extra_forbidden")
         *sections, last = [name, *map(str, problem["loc"])]
         if problem["type"] == "extra_forbidden":
-            models = {"map": Map, "trigger": Trigger, "traffic": Traffic}
+            models: dict[str, type[_Section]] = {"map": Map, "trigger": Trigger, "traffic": Traffic}
             model = Variation if len(sections) == 1 else Actor if len(sections) == 3 else models[sections[-1]]
             raise unknown("key", last, model.model_fields, ".".join(sections) + ".") from None
         got = "" if isinstance(problem["input"], dict) else f", not {problem['input']!r}"

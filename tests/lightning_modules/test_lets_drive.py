@@ -1,0 +1,84 @@
+import numpy as np
+import pytest
+import torch
+from PIL import Image
+
+from foreroad import CrowdPlanner, PriorSettings
+from foreroad.evaluation.experience import labelled_episode
+from foreroad.lightning_modules import Entropy, LetsDriveModule
+from foreroad.policies.crowd import CrowdPolicy
+from foreroad.runs.training import train
+from foreroad.simulation.suites import find_suite
+
+SMALL = PriorSettings(((4, 8, 8),), 32)
+
+
+@pytest.fixture(scope="module")
+def rows():
+    return labelled_episode(CrowdPolicy(CrowdPlanner(2, 4, 2, agents=8)), find_suite("crowd"), 0, "sampling", 0.5)[0]
+
+
+def fitted(module, rows, steps):
+    batch = module.batch_of(rows | {"weight": np.ones(len(rows["best"]), np.float32)})
+    optimizer = torch.optim.Adam(
+        [{"params": module.networks.parameters()}, {"params": [module.log_temperature], "lr": 0.03}], 3e-3
+    )
+    if module.reinforced:
+        optimizer.add_param_group({"params": module.critics.parameters()})
+    for _ in range(steps):
+        optimizer.zero_grad()
+        (figures := module.losses(batch))["loss"].backward()
+        optimizer.step()
+    return batch, figures
+
+
+def test_real_rows_chain_and_virtual_rows_have_labels_alone(rows):
+    real = np.flatnonzero(rows["real"] & ~rows["terminal"])
+    assert 5 < len(real) < len(rows["real"]) - 2
+    np.testing.assert_array_equal(rows["next_boxes"][real], rows["boxes"][real + 1])
+    np.testing.assert_allclose(rows["next_speeds"][real, 1], rows["speeds"][real, 0], atol=2e-3)
+    assert (rows["value"] <= 0).all()
+    assert (rows["reward"][real] <= 0.05 * rows["next_speeds"][real, 0] + 1e-3).all()
+
+
+def test_supervision_fits_both_factors_and_holds_the_entropy_at_its_target(rows):
+    some = {name: one[:16].copy() for name, one in rows.items()}
+    some["value"][:, 1] = -1500.0 * (np.arange(16) % 4 == 0)
+    module = LetsDriveModule(network=SMALL, entropy=Entropy(0.65, 0.65))
+    batch, figures = fitted(module, some, 400)
+    chances, values = module.networks(batch["images"], batch["speeds"])
+    assert figures["entropy"].item() == pytest.approx(0.65 * np.log(9), abs=0.08)
+    assert (chances.argmax(1) == batch["best"]).float().mean() > 0.9
+    np.testing.assert_allclose(values.detach(), some["value"], rtol=0.1)
+
+
+def test_discrete_sac_finds_the_softmax_of_one_step_rewards(rows):
+    some = {name: one[[0] * 9] for name, one in rows.items()}
+    some |= {"action": np.arange(9), "reward": np.linspace(-1, 0, 9, dtype=np.float32), "terminal": np.ones(9, bool)}
+    module = LetsDriveModule(network=SMALL, learner="reinforced", entropy=Entropy(0.8, 0.8))
+    batch, figures = fitted(module, some, 400)
+    expected = (batch["reward"] / figures["temperature"]).softmax(0)
+    torch.testing.assert_close(module.networks(batch["images"], batch["speeds"])[0][0], expected, atol=0.02, rtol=0)
+
+
+def test_onnx_runtime_gives_the_priors_of_torch(rows):
+    module, seen = (
+        LetsDriveModule(network=SMALL).eval(),
+        {"boxes": rows["boxes"][:3], "speeds": rows["speeds"][:3].astype("f")},
+    )
+    fast = module.policy().priors
+    module.runtime = "torch"
+    for name in ("chances", "values"):
+        np.testing.assert_allclose(
+            getattr(fast, name)(seen), getattr(module.policy().priors, name)(seen), rtol=1e-3, atol=1e-3
+        )
+
+
+def test_its_decisions_are_filmed_and_it_drives_another_suite(cli, runs):
+    run = train(
+        "lets_drive", ["size=smoke", "callbacks.closed_loop=null", "checkpoint.monitor=null"], runs / "run"
+    ).path
+    result = cli("evaluate", run, "suite=merge", "episodes=1", "decisions=true", "--video", "why.gif")
+    with Image.open("why.gif") as video:
+        assert video.n_frames == pytest.approx(result["seconds"] / 0.3, abs=1)
+    assert "expansions or seconds" in cli.refuses("evaluate", run, "planner.expansions=null")
