@@ -1,6 +1,7 @@
 """One LightningModule for each method."""
 
-from foreroad.runs.method import Method
+from foreroad.runs.entity_graph import entity_graph
+from foreroad.runs.method import Graph, Method
 from foreroad.runs.online_method import Errand, OnlineMethod
 from foreroad.runs.soft_critic import SoftQ
 
@@ -22,6 +23,7 @@ __all__ = [
     "Errand",
     "FineTuning",
     "ForecasterModule",
+    "Graph",
     "HolosModule",
     "LetsDriveModule",
     "Mb2poModule",
@@ -33,4 +35,5 @@ __all__ = [
     "SpltModule",
     "TravlModule",
     "ValueLearning",
+    "entity_graph",
 ]

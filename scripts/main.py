@@ -23,6 +23,7 @@ COMMANDS = (
     "train",
     "resume",
     "evaluate",
+    "compare",
     "export",
     "reproduce",
     "sample-paths",

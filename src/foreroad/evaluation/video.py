@@ -12,7 +12,12 @@ from foreroad.evaluation.drawing import EGO, INK, TRUTH, Canvas
 from foreroad.files import replacing
 from foreroad.scene.scene import Scene
 
-SUFFIXES = (".mp4", ".gif")
+SUFFIXES = (".mp4", ".webm", ".gif")
+VP9 = {
+    "codec": "libvpx-vp9",
+    "quality": None,
+    "output_params": ["-crf", "42", "-b:v", "0", "-deadline", "realtime", "-cpu-used", "8"],
+}
 FPS = 10
 SPAN = 70.0  # m
 HELD_FRAMES = 8  # on a scene's outcome
@@ -45,8 +50,9 @@ def write_video(frames: Iterable[Image.Image], path: Path, fps: float = FPS) -> 
         if path.suffix.lower() == ".gif":
             first.save(partial, save_all=True, append_images=frames, duration=round(1000 / fps), loop=0)
             return
+        options = VP9 if path.suffix.lower() == ".webm" else {"quality": 6}
         writer = imageio_ffmpeg.write_frames(
-            str(partial.absolute()), first.size, fps=fps, quality=6, macro_block_size=2
+            str(partial.absolute()), first.size, fps=fps, macro_block_size=2, **options
         )
         writer.send(None)
         try:

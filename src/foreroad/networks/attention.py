@@ -1,6 +1,7 @@
-"""The pre-norm Transformer block, with attention over each agent's own neighbours."""
+"""The pre-norm Transformer block, with attention over each agent's own neighbours, or along a sequence."""
 
 import math
+from collections.abc import Callable
 from typing import Literal
 
 import torch
@@ -9,6 +10,7 @@ from jaxtyping import Float
 from torch import Tensor, nn
 
 Activation = Literal["relu", "gelu"]
+Memory = tuple[Float[Tensor, "row head part token"], Float[Tensor, "row head token part"]]  # keys and values
 
 
 def mlp(inputs: int, hidden: int, outputs: int, activation: Activation = "relu") -> nn.Sequential:
@@ -53,31 +55,43 @@ def _by_head(
 
 
 class SelfAttention(nn.Module):
+    """Tokens of all rows share the first axis, on which a runtime adds a layer's bias inside its matrix product."""
+
     def __init__(self, width: int, heads: int) -> None:
         super().__init__()
         self.heads = heads
         self.query, self.key, self.value, self.out = (nn.Linear(width, width) for _ in range(4))
 
     def forward(
-        self, queries: Float[Tensor, "agent query width"], tokens: Float[Tensor, "agent token width"]
-    ) -> Float[Tensor, "agent query width"]:
-        query, key, value = (
-            rearrange(
-                layer(rows.flatten(0, 1)),
-                "(agent row) (head part) -> agent head row part",
-                row=rows.shape[1],
-                head=self.heads,
-            )
-            for layer, rows in ((self.query, queries), (self.key, tokens), (self.value, tokens))
+        self,
+        tokens: Float[Tensor, "row*new width"],
+        new: int,
+        asking: Float[Tensor, "row width"] | None = None,
+        bias: Float[Tensor, "row 1 query token"] | None = None,
+        past: Memory | None = None,
+    ) -> tuple[Float[Tensor, "row*query width"], Memory]:
+        """All of each row's `new` tokens ask, unless one is given. They see each other and the `past`."""
+        width = tokens.shape[-1]
+
+        def by_head(rows: Tensor, count: int) -> Tensor:
+            return rows.view(-1, count, self.heads, width // self.heads).transpose(1, 2)
+
+        query = by_head(self.query(tokens), new) if asking is None else by_head(self.query(asking), 1)
+        key, value = by_head(self.key(tokens), new).mT, by_head(self.value(tokens), new)
+        if past is not None:
+            key, value = torch.cat([past[0], key], dim=3), torch.cat([past[1], value], dim=2)
+        if bias is None:
+            mixed = nn.functional.scaled_dot_product_attention(query, key.mT, value)
+        else:
+            mixed = (query @ key / math.sqrt(width // self.heads) + bias).softmax(-1) @ value
+        return self.out(mixed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(-1, width)), (
+            key,
+            value,
         )
-        mixed = nn.functional.scaled_dot_product_attention(query, key, value)
-        return self.out(
-            mixed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(-1, queries.shape[2])
-        ).view_as(queries)
 
 
 class Block(nn.Module):
-    """Attention to neighbours, then optionally among the agent's own tokens, then a feed-forward layer."""
+    """Attention to neighbours, then among a row's own tokens, each if wanted, and then a feed-forward layer."""
 
     def __init__(
         self,
@@ -87,9 +101,11 @@ class Block(nn.Module):
         dropout: float,
         activation: Activation,
         self_attention: bool = False,
+        neighbours: bool = True,
     ) -> None:
         super().__init__()
-        self.norm, self.attention = nn.LayerNorm(width), NeighbourAttention(width, heads)
+        if neighbours:
+            self.norm, self.attention = nn.LayerNorm(width), NeighbourAttention(width, heads)
         self.self_norm = nn.LayerNorm(width) if self_attention else None
         self.self_attention = SelfAttention(width, heads) if self_attention else None
         self.feed_forward = nn.Sequential(nn.LayerNorm(width), mlp(width, expansion * width, width, activation))
@@ -103,15 +119,25 @@ class Block(nn.Module):
         keep: Tensor | None = None,
     ) -> Float[Tensor, "agent kept width"]:
         """`keep` names one token for each agent; the others are then dropped as soon as nothing depends on them."""
+        count, width = tokens.shape[1:]
+        rows = (tokens + self.dropout(self.attention(self.norm(tokens), neighbours, bias))).flatten(0, 1)
+        if keep is None:
+            return self.among(rows, count)[0].view(-1, count, width)
+        kept = keep + count * torch.arange(keep.shape[0], device=keep.device)
+        return self.among(rows, count, lambda some: some.index_select(0, kept))[0][:, None]
 
-        def kept(rows: Tensor) -> Tensor:
-            return rows if keep is None else rows.gather(1, keep[:, None, None].expand(-1, 1, rows.shape[-1]))
-
-        tokens = tokens + self.dropout(self.attention(self.norm(tokens), neighbours, bias))
-        if self.self_attention is None or self.self_norm is None:
-            tokens = kept(tokens)
-        else:
-            normed = self.self_norm(tokens)
-            tokens = kept(tokens) + self.dropout(self.self_attention(kept(normed), normed))
-        # On two axes, a runtime adds a layer's bias inside its matrix product.
-        return tokens + self.dropout(self.feed_forward(tokens.flatten(0, 1))).view_as(tokens)
+    def among(
+        self,
+        rows: Float[Tensor, "row*new width"],
+        new: int,
+        one_each: Callable[[Tensor], Tensor] | None = None,
+        bias: Float[Tensor, "row 1 query token"] | None = None,
+        past: Memory | None = None,
+    ) -> tuple[Float[Tensor, "row*kept width"], Memory | None]:
+        """All that follows the neighbours. `one_each` picks the one token of each row that is wanted."""
+        kept, memory = rows if one_each is None else one_each(rows), None
+        if self.self_attention is not None and self.self_norm is not None:
+            normed = self.self_norm(rows)
+            mixed, memory = self.self_attention(normed, new, one_each and one_each(normed), bias, past)
+            kept = kept + self.dropout(mixed)
+        return kept + self.dropout(self.feed_forward(kept)), memory

@@ -1,8 +1,8 @@
 """A GPT-style Transformer over interleaved states and actions, which can go on from cached keys and values."""
 
-import math
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from typing import Any
 
 import torch
 from einops import rearrange
@@ -10,10 +10,9 @@ from jaxtyping import Float, Int
 from torch import Tensor, nn
 
 from foreroad.errors import InputError, require_positive
-from foreroad.networks.attention import Activation, mlp
+from foreroad.networks.attention import Activation, Block, Memory
 
 MASKED = -1e4  # finite, so no row can become NaN
-Memory = tuple[Float[Tensor, "row head part token"], Float[Tensor, "row head token part"]]  # keys and values
 
 
 @dataclass(frozen=True)
@@ -33,53 +32,19 @@ class SequenceSettings:
             raise InputError(f"dropout must be from 0 to below 1, not {self.dropout}")
 
 
-class SequenceBlock(nn.Module):
-    """Tokens of all rows share the first axis, on which a runtime adds a layer's bias inside its matrix product."""
-
-    def __init__(self, settings: SequenceSettings) -> None:
-        super().__init__()
-        width, self.heads = settings.width, settings.heads
-        self.norm, self.query, self.key_value = (
-            nn.LayerNorm(width),
-            nn.Linear(width, width),
-            nn.Linear(width, 2 * width),
-        )
-        self.out = nn.Linear(width, width)
-        self.feed_forward = nn.Sequential(
-            nn.LayerNorm(width), mlp(width, settings.expansion * width, width, settings.activation)
-        )
-        self.dropout = nn.Dropout(settings.dropout) if settings.dropout else nn.Identity()
-
-    def forward(
-        self,
-        tokens: Float[Tensor, "row*new width"],
-        new: int,
-        bias: Float[Tensor, "row 1 query token"],
-        past: Memory | None = None,
-        only_last: bool = False,
-    ) -> tuple[Float[Tensor, "row*query width"], Memory]:
-        normed, width = self.norm(tokens), tokens.shape[-1]
-        keys, values = self.key_value(normed).view(-1, new, 2 * self.heads, width // self.heads).chunk(2, dim=2)
-        keys, values = keys.permute(0, 2, 3, 1), values.transpose(1, 2)
-        if past is not None:
-            keys, values = torch.cat([past[0], keys], dim=3), torch.cat([past[1], values], dim=2)
-        if only_last:
-            tokens, normed, bias, new = tokens[new - 1 :: new], normed[new - 1 :: new], bias[:, :, -1:], 1
-        queries = self.query(normed).view(-1, new, self.heads, width // self.heads).transpose(1, 2)
-        mixed = (queries @ keys / math.sqrt(width // self.heads) + bias).softmax(-1) @ values
-        mixed = mixed.transpose(1, 2).clone(memory_format=torch.contiguous_format).view(-1, width)
-        tokens = tokens + self.dropout(self.out(mixed))
-        return tokens + self.dropout(self.feed_forward(tokens)), (keys, values)
-
-
 class SequenceModel(nn.Module):
     """Each step has a token for each of `kinds`, which are their sizes."""
+
+    blocks: Any
 
     def __init__(self, kinds: Sequence[int], tokens: int, settings: SequenceSettings) -> None:
         super().__init__()
         self.embed = nn.ModuleList(nn.Linear(size, settings.width) for size in kinds)
         self.positions = nn.Parameter(0.02 * torch.randn(tokens, settings.width))
-        self.blocks = nn.ModuleList(SequenceBlock(settings) for _ in range(settings.layers))
+        shape = settings.width, settings.heads, settings.expansion, settings.dropout, settings.activation
+        self.blocks = nn.ModuleList(
+            Block(*shape, self_attention=True, neighbours=False) for _ in range(settings.layers)
+        )
         self.norm = nn.LayerNorm(settings.width)
 
     def tokens(self, *series: Float[Tensor, "row step size"]) -> Float[Tensor, "row token width"]:
@@ -99,7 +64,7 @@ class SequenceModel(nn.Module):
         bias = _causal(count, count, tokens.device) if bias is None else bias
         rows = (tokens + self.positions[:count]).flatten(0, 1)
         for block in self.blocks:
-            rows, _ = block(rows, count, bias)
+            rows, _ = block.among(rows, count, bias=bias)
         return rearrange(self.norm(rows), "(row token) width -> row token width", token=count)
 
 
@@ -127,7 +92,10 @@ class Reading:
         rows = tokens + nn.functional.embedding(places[:, -new:].clamp(min=0), model.positions)
         rows = (rows if self._added is None else rows + self._added[:, None]).flatten(0, 1)
         for depth, block in enumerate(model.blocks):
-            rows, self._memory[depth] = block(rows, new, bias, self._memory[depth], depth == len(model.blocks) - 1)
+            wanted = (
+                (None, bias) if depth + 1 < len(model.blocks) else (lambda some: some[new - 1 :: new], bias[:, :, -1:])
+            )
+            rows, self._memory[depth] = block.among(rows, new, *wanted, self._memory[depth])
         return model.norm(rows)
 
     def read_step(self, *entries: tuple[int, Float[Tensor, "row size"]]) -> Float[Tensor, "row width"]:

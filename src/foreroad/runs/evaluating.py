@@ -77,10 +77,7 @@ def evaluate(
             check_new_file(path, suffixes)
     if subject in BUILT_IN and (forecasts or settings.planner or settings.policy not in (None, subject)):
         raise InputError(f"{subject} is a built-in policy, and takes no data.*, planner.* or policy")
-    if subject not in BUILT_IN and not is_url(subject) and not Path(subject).exists():
-        raise InputError(
-            f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned one is `RUN policy=NAME`)"
-        )
+    _check_exists(subject)
 
     with ExitStack() as stack:
         module = traffic_model = None
@@ -119,8 +116,30 @@ def evaluate(
             raise InputError(
                 f"{subject}: model.view.route_points is 0, so it sees no route to drive; score it with data.val=DIR"
             )
-        suite = _suite(settings.suite or _home_suite(config), settings, traffic_model)
+        suite = _suite(settings.suite or home_suite(config), settings, traffic_model)
         return _drive(policy_of(module, name, settings.planner), name, suite, settings, video, module)
+
+
+def _check_exists(subject: str) -> None:
+    if subject not in BUILT_IN and not is_url(subject) and not Path(subject).exists():
+        raise InputError(
+            f"{subject}: no such run, and {unknown('policy', subject, BUILT_IN)} (a learned one is `RUN policy=NAME`)"
+        )
+
+
+def check_subject(subject: str, policy: str | None, suite: Suite, allow_import: bool) -> None:
+    """Refuse what cannot drive in a suite, without driving."""
+    _check_exists(subject)
+    if subject in BUILT_IN:
+        if policy is not None:
+            raise InputError("is a built-in policy, and has no others")
+        built_in("autopilot" if subject == RECORDED and suite.size else subject, suite)
+        return
+    from foreroad.runs.checkpoints import load
+
+    module = load(subject, allow_import)
+    planner_of(module, policy or module.policies[0], {})
+    check_fit(getattr(module, "spaces", None), suite)
 
 
 def _play(
@@ -131,7 +150,7 @@ def _play(
         raise InputError(f"{type(module).__name__} makes no forecasts to score; run it with suite=NAME")
     if not (settings.suite or config):
         raise InputError("suite is required for a checkpoint outside its run")
-    suite = _suite(settings.suite or _home_suite(config), settings, None)
+    suite = _suite(settings.suite or home_suite(config), settings, None)
     policy = policy_of(module, name, settings.planner)
     check_fit(getattr(module, "spaces", None), suite)
     if picture is not None:
@@ -147,10 +166,10 @@ def _sample(module: Any, name: str, settings: Evaluation, logs: Shards, picture:
     return {"policy": name, "seed": settings.seed} | scores
 
 
-def _home_suite(config: Config) -> str:
-    """Where a run drove or would have: its callback's suite, the one that it simulated, or its validation logs."""
-    sections = (config.get("callbacks", {}).get("closed_loop"), config.get("generate"))
-    named = [section["suite"] for section in sections if section and "suite" in section]
+def home_suite(config: Config) -> str:
+    """Where a run drove or would have: its callback's suite, the one that it learned in, or its validation logs."""
+    sections = (config.get("callbacks", {}).get("closed_loop"), config.get("model"), config.get("generate"))
+    named = [section["suite"] for section in sections if section and section.get("suite")]
     return str(next(iter(named), config.get("data", {}).get("val") or "merge"))
 
 

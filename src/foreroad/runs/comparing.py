@@ -1,0 +1,102 @@
+"""`foreroad compare`: several policies in the same episodes."""
+
+import tempfile
+from collections.abc import Sequence
+from dataclasses import dataclass, field
+from itertools import count
+from pathlib import Path
+from typing import Any, NamedTuple
+
+from foreroad.console import say
+from foreroad.credentials import is_url, redacted
+from foreroad.errors import InputError, naming, require_positive
+from foreroad.evaluation.closed_loop import paired_difference
+from foreroad.evaluation.report import report, worst_episodes
+from foreroad.files import check_new_file, replacing
+from foreroad.parallel import default_workers
+from foreroad.runs.config import as_overrides, parse_overrides, resolve
+from foreroad.runs.evaluating import BUILT_IN, check_subject, evaluate, home_suite
+from foreroad.runs.folder import RunFolder
+from foreroad.runs.results import log_result
+from foreroad.runs.schema import plain, structure
+from foreroad.simulation.suites import Split, find_suite
+from foreroad.yaml_files import read_yaml
+
+PAIRED = ("success_rate", "crash_rate", "return", "score")
+ENDED = {"success_rate": ("success",), "crash_rate": ("collision", "off_road")}
+
+
+@dataclass(frozen=True)
+class Comparison:
+    suite: str = "merge"
+    episodes: int = 200
+    seed: int = 0
+    split: Split = "test"
+    videos: int = 2  # of each one's worst episodes
+    workers: int = field(default_factory=default_workers)
+
+    def __post_init__(self) -> None:
+        require_positive(self, "workers")
+        require_positive(self, "videos", or_zero=True)
+
+
+class Entrant(NamedTuple):
+    subject: str
+    keys: dict[str, str]
+
+    @staticmethod
+    def named(word: str) -> "Entrant":
+        subject, at, policy = word.rpartition("@")
+        chooses = at and subject and policy.isidentifier() and not Path(word).exists()
+        return Entrant(subject, {"policy": policy}) if chooses else Entrant(word, {})
+
+    def trained_on(self) -> str:
+        folder = None if self.subject in BUILT_IN or is_url(self.subject) else RunFolder.holding(Path(self.subject))
+        if folder is None:
+            return "nothing" if self.subject in BUILT_IN else "unknown"
+        config = resolve(read_yaml(folder.config))
+        logs = config.get("data", {}).get("train")
+        return redacted(str(config["model"].get("suite") or logs or home_suite(config)))
+
+
+def compare(
+    words: Sequence[str], overrides: Sequence[str], out: Path | None, runs: Path, allow_import: bool = False
+) -> dict[str, Any]:
+    settings: Comparison = structure(Comparison, resolve(parse_overrides(overrides)), "")
+    entrants, suite = {redacted(word): Entrant.named(word) for word in words}, find_suite(settings.suite)
+    if len(entrants) < max(2, len(words)):
+        raise InputError("give two runs or policies or more, each once")
+    suite.seeds(settings.split, settings.seed, settings.episodes)
+    for name, entrant in entrants.items():
+        with naming(name):
+            check_subject(entrant.subject, entrant.keys.get("policy"), suite, allow_import)
+    out = out or next(path for number in count(1) if not (path := runs / f"compare-{number}.html").exists())
+    check_new_file(out, (".html",))
+    shared = {key: value for key, value in plain(settings).items() if key != "videos"}
+    rows, episodes, videos = {}, {}, {}
+    for number, (name, entrant) in enumerate(entrants.items(), 1):
+        say(f"[{number}/{len(entrants)}] {name}")
+        keys = shared | entrant.keys
+        rows[name] = evaluate(entrant.subject, as_overrides(keys | {"each": True}), allow_import=allow_import)
+        episodes[name] = [
+            one | {rate: float(one["outcome"] in endings) for rate, endings in ENDED.items()}
+            for one in rows[name].pop("each")
+        ]
+        rows[name]["trained_on"] = entrant.trained_on()
+        worst = worst_episodes(episodes[name], settings.videos if suite.task is None else 0)
+        videos[name] = [(one, _filmed(entrant.subject, keys | {"episode": one["seed"]}, allow_import)) for one in worst]
+    baseline, *others = rows
+    for name in others:
+        figures = (figure for figure in PAIRED if figure in rows[name])
+        rows[name]["differences"] = {one: paired_difference(episodes[name], episodes[baseline], one) for one in figures}
+    result = {"suite": suite.name, "split": settings.split, "seed": settings.seed, "baseline": baseline, "rows": rows}
+    with replacing(out) as partial:
+        partial.write_text(report(result, videos), encoding="utf-8")
+    log_result(runs, "compare", out.stem, shared, result, out)
+    return result | {"report": str(out)}
+
+
+def _filmed(subject: str, keys: dict[str, Any], allow_import: bool) -> bytes:
+    with tempfile.TemporaryDirectory() as folder:
+        evaluate(subject, as_overrides(keys), video := Path(folder) / "episode.webm", allow_import=allow_import)
+        return video.read_bytes()
