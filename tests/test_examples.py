@@ -25,7 +25,8 @@ def test_a_method_outside_the_package_trains_resumes_is_tracked_drives_and_expor
         train(CLONING, ["size=smoke", "callbacks.stop={_target_: tests.builders.Interrupt, batch: 7}"], runs / "broken")
     assert same_weights(whole.last, resume(runs / "broken", ["callbacks.stop=null"]).last)
     assert cli("evaluate", whole.path, "episodes=2", "--allow-import")["progress"] > 0
-    assert cli("export", whole.path, "--out", "out", "--allow-import")["outputs"]["path"]["shape"] == ["batch", 4, 4]
+    cli("export", whole.path, "--out", "out", "--allow-import")
+    assert json.loads(Path("out/model.json").read_text())["outputs"]["path"]["shape"] == ["batch", 4, 4]
 
 
 @pytest.mark.cluster

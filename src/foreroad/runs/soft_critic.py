@@ -72,6 +72,7 @@ class SoftCritic(OnlineMethod):
             weighed = values if log_weights is None else values + log_weights
             onward = log_mean_exp(weighed) if learning.objective == "soft" else values.amax(-1)
             target = learning.discount * onward * ~batch["terminal"] / -learning.penalty + batch["infraction"]
+            target = target.clamp(max=1.0)
         logits = self.critic.logits(batch["state"], batch["action"][:, None])[:, 0]
         errors = logits.sigmoid() - target  # as shares of the penalty
         each = (
