@@ -27,6 +27,8 @@ Sketch = dict[str, ndarray]
 @dataclass(frozen=True)
 class CrowdPlanner(DespotSettings):
     agents: int = 20  # the nearest others, which are the state
+    # A collision of the default policy counts until the search finds a way round it, whatever the network expects.
+    heed_rollouts: bool = True
 
     def __post_init__(self) -> None:
         super().__post_init__()
@@ -76,21 +78,25 @@ class Situation(NamedTuple):
         return self._replace(states=np.resize(node.states, self.states.shape), past=self.history(node)[1:])
 
     def search(
-        self, settings: DespotSettings, priors: Priors | None, rng: np.random.Generator, began: float | None = None
+        self, settings: CrowdPlanner, priors: Priors | None, rng: np.random.Generator, began: float | None = None
     ) -> Found:
-        guide = None if priors is None else _Guide(self, priors)
+        guide = None if priors is None else _Guide(self, priors, settings.clipping and settings.heed_rollouts)
         return despot(self.model(settings.depth, rng), self.states, settings, guide, began)
 
 
 class _Guide(NamedTuple):
     situation: Situation
     priors: Priors
+    heeds_rollouts: bool
 
     def prior(self, node: Node) -> Float[ndarray, " action"]:
         return self.priors.chances(self.situation.sketch([node]))[0]
 
     def values(self, nodes: Sequence[Node]) -> Float[ndarray, "node 2"]:
-        return self.priors.values(self.situation.sketch(nodes))
+        values = self.priors.values(self.situation.sketch(nodes))
+        if self.heeds_rollouts:
+            values[:, 1] = np.minimum(values[:, 1], [node.default[1] / node.scale for node in nodes])
+        return values
 
 
 class Moment(NamedTuple):
