@@ -60,6 +60,7 @@ class ReplayDataModule(LightningDataModule):
             raise InputError("workers must be 1 or more with deterministic=false")
         self.replay = Replay(capacity, priority)
         self.consumed = self.begun = 0  # batches and errands of this rank
+        self.due = first_errands
         self._first = 0  # errands that other ranks than today's have run
         self._running: list[Forked[Rows]] = []
         self._slot, self._written = 0, -1
@@ -86,7 +87,7 @@ class ReplayDataModule(LightningDataModule):
     def on_before_batch_transfer(self, batch: Any, dataloader_idx: int) -> Any:
         if not self._trainer.training:
             return batch
-        due = self.first_errands + self.consumed // self.every * self.errands
+        due = self.due
         if self.deterministic or not self.consumed or not _can_fork():
             self._gather(due)
         else:
@@ -95,6 +96,7 @@ class ReplayDataModule(LightningDataModule):
             raise InputError(f"the first {due * self.episodes} episodes gave no experience; raise data.first_errands")
         rng = np.random.default_rng([self.seed, 1, self.consumed, self._trainer.global_rank])
         self.consumed += 1
+        self.due += self.errands * (self.consumed % self.every == 0)
         return self._trainer.lightning_module.batch_of(self.replay.draw(self.batch_size, self.correction, rng))
 
     def _actor(self, forks: bool) -> OnlineMethod:
@@ -158,8 +160,8 @@ class ReplayDataModule(LightningDataModule):
             self._written, self._written_slot = self.consumed, self._slot
         trainer.strategy.barrier()
         # Errands under way are begun again. Ranks whose actors are ahead repeat a few more.
-        begun = min(self.begun - len(self._running), self.first_errands + self.consumed // self.every * self.errands)
-        counts = {"consumed": self.consumed, "begun": begun, "first": self._first}
+        begun = min(self.begun - len(self._running), self.due)
+        counts = {"consumed": self.consumed, "begun": begun, "due": self.due, "first": self._first}
         return counts | {"slot": self._written_slot, "ranks": trainer.world_size}
 
     def on_last_saved(self) -> None:
@@ -167,7 +169,9 @@ class ReplayDataModule(LightningDataModule):
         self._slot = 1 - self._written_slot
 
     def load_state_dict(self, state_dict: dict[str, Any]) -> None:
-        self.consumed, self.begun, self._first = (state_dict[name] for name in ("consumed", "begun", "first"))
+        self.consumed, self.begun, self.due, self._first = (
+            state_dict[name] for name in ("consumed", "begun", "due", "first")
+        )
         rank, ranks, before = self._trainer.global_rank, self._trainer.world_size, state_dict["ranks"]
         self._slot, self.replay = 1 - state_dict["slot"], Replay(self.capacity, self.priority)
         for part in range(rank, before, ranks) or [rank % before]:

@@ -39,7 +39,7 @@ from foreroad.runs.online_method import Batch, Errand
 from foreroad.runs.schema import instantiate
 from foreroad.runs.soft_critic import SoftCritic, SoftQ
 from foreroad.scene.frames import from_frame
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.simulation.suites import Suite, find_suite
 
 USUAL_ACTION = (2.0, 0.2)  # m/s² and rad/s
@@ -147,7 +147,9 @@ class DrivingCriticModule(SoftCritic):
     def _among_logs(self, errand: Errand) -> Rows:
         if errand.logs is None:
             raise InputError("data.train is required, unless model.suite names where to learn")
-        windows = tensors(disturbed_starts(errand.logs, self.view, len(errand.seeds), errand.rng))
+        if (starts := disturbed_starts(errand.logs, self.view, len(errand.seeds), errand.rng)) is None:
+            return {}
+        windows = tensors(starts)
         seen = Entities(*(rows.to(self.device) for rows in windows.seen))
         traffic, settings = Traffic(seen, windows.future.to(self.device), self.view.step), self._gathering(errand.rng)
         model = traffic.model(self._prior, self.judge, settings.penalty)
@@ -178,7 +180,7 @@ class DrivingCriticModule(SoftCritic):
                 continue
             state, action, onward = (torch.cat(column).cpu().numpy() for column in zip(*made, strict=True))
             last = np.arange(len(state)) == len(state) - 1
-            crashed = last & (result.outcome in (Outcome.COLLISION, Outcome.OFF_ROAD))
+            crashed = last & (result.outcome in CRASHES)
             rows = {
                 "state": state,
                 "action": action,

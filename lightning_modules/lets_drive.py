@@ -133,10 +133,13 @@ class LetsDriveModule(OnlineMethod):
         with torch.no_grad():
             then = batch["next_images"], batch["next_speeds"]
             least = torch.stack([critic(*then) for critic in self.targets]).amin(0)
-            onward = soft_value(self.networks.policy(*then), least, temperature)
+            onward = soft_value(self.networks.policy(*then), least, batch["next_legal"], temperature)
             target = batch["reward"] + DISCOUNT * ~batch["terminal"] * onward
         errors = torch.stack([taken(one, batch["action"]) - target for one in values]).square().sum(0)
-        return {"critic": errors * batch["real"], "policy": -soft_value(logits, values.amin(0).detach(), temperature)}
+        return {
+            "critic": errors * batch["real"],
+            "policy": -soft_value(logits, values.amin(0).detach(), batch["legal"], temperature),
+        }
 
     def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
         super().optimizer_step(*args, **kwargs)

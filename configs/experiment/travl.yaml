@@ -5,7 +5,7 @@ model:
   _target_: foreroad.lightning_modules.TravlModule
   suite: targeted
   reward: {collision: 100.0, end_margin: 1.0, side_margin: 0.2}
-  learning: {counterfactual: 2.0, lagrangian: 4.0, candidates: 48, target_rate: 0.02, epsilon_steps: 2400}
+  learning: {counterfactual: 2.0, lagrangian: 4.0, candidates: 48, target_rate: 0.02, epsilon_steps: 2000}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.01}
 
 data: {batch_size: 32, capacity: 100000, episodes: 24, first_errands: 4, every: 80}
@@ -13,9 +13,9 @@ data: {batch_size: 32, capacity: 100000, episodes: 24, first_errands: 4, every: 
 callbacks:
   closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: "${model.suite}", episodes: 96}
 
-checkpoint: {every_n_steps: 1800}
+checkpoint: {every_n_steps: 1500}
 
-trainer: {max_steps: 3600, val_check_interval: 900}
+trainer: {max_steps: 3000, val_check_interval: 750}
 
 sizes:
   smoke:

@@ -130,6 +130,7 @@ types:
     intention: change
     category: reacting
     side: [left, right]
+    map: {lanes: [3, 4, 5]}
     actors:
       cutter:
         {lane: beyond, ahead: [[9, 15], [15, 25]], faster: [[-2, -1], [-1, 1]], behaviour: cut_in,

@@ -20,11 +20,11 @@ train:
 runs:
   supervised: {experiment: lets_drive}
   reinforced: {experiment: lets_drive_reinforced}
-  unclipped: {experiment: lets_drive, set: {model: {planner: {clipping: false}}}}
+  unclipped: {experiment: lets_drive, set: {model: {planner: {clipping: false, heed_rollouts: false}}}}
   open: {experiment: lets_drive_open, logs: searched}
 
 rows:
-  pomdp: {subject: supervised, set: {policy: pomdp}}  # which uses nothing of its run
+  pomdp: {subject: pomdp}
   open_supervised: {subject: open}
   closed_supervised: {subject: supervised}
   closed_reinforced: {subject: reinforced}
@@ -36,7 +36,7 @@ rows:
 sizes:
   smoke:
     logs: {searched: {generate: {train_episodes: 2, val_episodes: 1}}}
-    evaluate: {episodes: 2, planner: {seconds: 0.001}}
+    evaluate: {episodes: 2, planner: {seconds: 0.001, scenarios: 2, depth: 3}}
   paper:
     logs: {searched: {generate: {train_episodes: 3600, val_episodes: 20}}}
     evaluate: {episodes: 500, planner: {seconds: 0.3}}

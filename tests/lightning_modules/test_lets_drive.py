@@ -54,7 +54,12 @@ def test_supervision_fits_both_factors_and_holds_the_entropy_at_its_target(rows)
 
 def test_discrete_sac_finds_the_softmax_of_one_step_rewards(rows):
     some = {name: one[[0] * 9] for name, one in rows.items()}
-    some |= {"action": np.arange(9), "reward": np.linspace(-1, 0, 9, dtype=np.float32), "terminal": np.ones(9, bool)}
+    some |= {
+        "action": np.arange(9),
+        "reward": np.linspace(-1, 0, 9, dtype=np.float32),
+        "terminal": np.ones(9, bool),
+        "legal": np.ones((9, 9), bool),
+    }
     module = LetsDriveModule(network=SMALL, learner="reinforced", entropy=Entropy(0.8, 0.8))
     batch, figures = fitted(module, some, 400)
     expected = (batch["reward"] / figures["temperature"]).softmax(0)

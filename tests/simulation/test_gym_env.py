@@ -46,3 +46,14 @@ def test_s6_a_crash_is_penalised_and_terminates_at_its_step_and_a_time_limit_tru
     assert steps == [(pytest.approx(0.01), False, False)] * (step - 1) + [
         (pytest.approx(0.01 - crashes), crashes, not crashes)
     ]
+
+
+@pytest.mark.parametrize("suite", ["targeted", "crowd"])
+def test_suites_with_worlds_of_their_own_keep_them_and_restart_on_training_episodes(suite):
+    envs = DrivingVectorEnv(2, suite)
+    envs.reset(seed=0)
+    first, outcomes = list(envs.world.scenarios), set()
+    for _ in range(120):
+        outcomes |= set(envs.step(np.array([[1.0, 0.0], [1.0, 0.3]]))[4]["outcome"].tolist())
+    assert envs.world.scenarios[1] is not first[1]
+    assert 7 in outcomes if suite == "targeted" else envs.world.scenarios[1].seed // 10**6 % 3 == 0

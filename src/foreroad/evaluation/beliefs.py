@@ -8,6 +8,7 @@ from PIL import Image, ImageColor
 
 from foreroad.evaluation.drawing import ASPHALT, FORECAST, INK, TRUTH, Canvas, mosaic
 from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import deciding
 from foreroad.jit import Records
 from foreroad.planning.despot import Found, Node
 from foreroad.policies.crowd import CrowdPolicy, Moment
@@ -69,21 +70,20 @@ def belief_frames(policy: CrowdPolicy, suite: Suite, seed: int) -> Iterator[Imag
     """Drive one episode, with a frame for each decision."""
     made: list[tuple[Moment, Records, ndarray, int]] = []
     trees: dict[int, Found] = {}
-    usual, search = policy.decide, policy.search
+    usual = policy.decide
 
     def decide(moment: Moment) -> int:
         paths = moment.belief.paths.copy()
         paths[:, PATHS] = moment.belief.movers
-        made.append((moment, paths, moment.belief.chances.copy(), usual(moment)))
+        if usual == policy.by_search:
+            trees[moment.step] = policy.search(moment)
+        made.append(
+            (moment, paths, moment.belief.chances.copy(), trees[moment.step].action if trees else usual(moment))
+        )
         return made[-1][3]
 
-    policy.decide = decide
-    policy.search = lambda moment: trees.setdefault(moment.step, search(moment))  # type: ignore[method-assign]
-    try:
+    with deciding(policy, decide):
         (result,) = run_episodes(policy, suite, [seed], record=True)
-    finally:
-        policy.decide = usual
-        del policy.search
     assert result.scene is not None
     if not made:
         yield Canvas(np.zeros(2), SPAN).image()

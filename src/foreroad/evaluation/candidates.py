@@ -8,6 +8,7 @@ from PIL import Image
 from foreroad.errors import InputError
 from foreroad.evaluation.drawing import EGO, INK, Canvas
 from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import deciding
 from foreroad.policies.lattice import LatticePolicy, Moment
 from foreroad.policies.travl import Valuer
 from foreroad.scene.geometry import direction, rotate
@@ -28,11 +29,8 @@ def candidate_frames(policy: LatticePolicy, valuer: Valuer, suite: Suite, seed: 
         made.extend(moments)
         return usual(moments)
 
-    policy.decide = decide
-    try:
+    with deciding(policy, decide):
         (result,) = run_episodes(policy, suite, [seed], record=True)
-    finally:
-        policy.decide = usual
     scene = result.scene
     assert scene is not None
     if not made:

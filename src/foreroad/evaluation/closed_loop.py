@@ -9,13 +9,13 @@ from foreroad.errors import InputError
 from foreroad.evaluation.episodes import run_episodes
 from foreroad.evaluation.running import EpisodeResult
 from foreroad.scene.episode import Agent
-from foreroad.scene.protocols import Outcome, Policy
+from foreroad.scene.protocols import CRASHES, Outcome, Policy
 from foreroad.simulation.suites import find_suite
 
 ENDINGS = {
     "success": (Outcome.SUCCESS,),
     "static": (Outcome.STATIC, Outcome.TIMEOUT, Outcome.VIOLATION),
-    "crash": (Outcome.COLLISION, Outcome.OFF_ROAD),
+    "crash": CRASHES,
 }
 FIGURES = (  # those from `score` on only in some suites
     *("success_rate", "static_rate", "crash_rate", "off_road_rate", "progress", "seconds", "decision_ms", "score"),
@@ -42,6 +42,11 @@ def mean_interval(values: Sequence[float]) -> list[float] | None:
     return [fmean(values) - half, fmean(values) + half]
 
 
+def ended_in(episode: dict[str, Any], ending: str) -> bool:
+    """For a described episode, and a key of ENDINGS."""
+    return episode["outcome"] in [outcome.name.lower() for outcome in ENDINGS[ending]]
+
+
 def paired_difference(ours: Sequence[dict[str, Any]], theirs: Sequence[dict[str, Any]], figure: str) -> dict[str, Any]:
     """The mean of our figure less theirs, over described episodes of the same seeds that both have."""
     baseline = {one["seed"]: one[figure] for one in theirs if one["outcome"] != "bad_start"}
@@ -62,7 +67,10 @@ def _grouped(
     return {
         group: {"episodes": len(some)}
         | {f"{name}_rate": fmean(result.outcome in outcomes for result in some) for name, outcomes in endings.items()}
-        | {name: fmean(result.measures[name] for result in some) for name in some[0].measures.keys() & {"return"}}
+        | {
+            name: fmean(result.measures[name] for result in some)
+            for name in some[0].measures.keys() & {"return", "violation_rate"}
+        }
         | _typical(some)
         for group, some in groups.items()
     }

@@ -4,11 +4,11 @@ from typing import Any, Literal
 
 import numpy as np
 
-from foreroad.evaluation.running import run_batch
+from foreroad.evaluation.running import deciding, run_batch
 from foreroad.logs.replay import Rows, joined
 from foreroad.planning.despot import Found
 from foreroad.policies.crowd import CrowdPolicy, Moment, Situation
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES
 from foreroad.simulation.crowd.pomdp import KEEP
 from foreroad.simulation.crowd.rewards import shaped_reward, time_to_collision
 from foreroad.simulation.suites import Suite
@@ -20,7 +20,11 @@ VIRTUAL = 0.25  # relabelled beliefs for each real one
 
 def _labelled(situation: Situation, found: Found) -> Rows:
     seen = {name: one.astype(np.float16) for name, one in situation.sketch().items()}
-    return seen | {"best": np.array([found.action], np.int8), "value": found.value[None].astype(np.float32)}
+    return seen | {
+        "best": np.array([found.action], np.int8),
+        "value": found.value[None].astype(np.float32),
+        "legal": situation.legal()[None],
+    }
 
 
 def _behave(policy: CrowdPolicy, behaviour: Behaviour, moment: Moment, found: Found) -> int:
@@ -44,26 +48,26 @@ def labelled_episode(
         actions.append(_behave(policy, behaviour, moment, found))
         movers = situation.states[0]
         egos.append((movers[0]["speed"] / movers[0]["desired"], time_to_collision(movers[0], movers[1:])))
-        if moment.rng.random() < virtual and (nodes := list(found.root.descendants())):
+        # A node of one scenario knows every intention, which the networks cannot.
+        if moment.rng.random() < virtual and (
+            nodes := [one for one in found.root.descendants() if len(one.states) > 1]
+        ):
             other = situation.imagined(nodes[moment.rng.integers(len(nodes))])
             imagined.append(_labelled(other, other.search(policy.settings, policy.priors, moment.rng)))
         return actions[-1]
 
-    usual, policy.decide = policy.decide, decide
-    try:
+    with deciding(policy, decide):
         (result,) = run_batch(policy, suite, [seed], False)
-    finally:
-        policy.decide = usual
     if not real:
         return {}, result.ending
     rows, count = joined(real + imagined), len(real)
-    order, crashed = np.arange(len(rows["best"])), result.outcome in (Outcome.COLLISION, Outcome.OFF_ROAD)
+    order, crashed = np.arange(len(rows["best"])), result.outcome in CRASHES
     rewards = [
         shaped_reward(share, one // 3 != KEEP, seconds)
         for one, (share, seconds) in zip(actions, egos[1:], strict=False)
     ]
     padding = [0] * len(imagined)
-    rows |= {f"next_{name}": np.roll(rows[name], -1, 0) for name in ("boxes", "speeds")}
+    rows |= {f"next_{name}": np.roll(rows[name], -1, 0) for name in ("boxes", "speeds", "legal")}
     rows |= {"action": np.array(actions + padding, np.int8), "reward": np.array([*rewards, -1.0, *padding], np.float32)}
     # Only a crash ends the future. An episode that is cut short has no state after its last action.
     return rows | {"real": order < count - (not crashed), "terminal": order == count - 1}, result.ending

@@ -89,7 +89,7 @@ def road_trials(logs: Shards, steps: int) -> Iterator[Trial]:
     spaces: dict[tuple[Any, ...], tuple[RoadSpace, ndarray]] = {}
     longest: dict[tuple[str, str], tuple[float, RoadSpace, ndarray, float]] = {}
     for scene in logs:
-        key = tuple(lane.id for lane in scene.road.lanes)
+        key = tuple((lane.id, round(lane.length)) for lane in scene.road.lanes)
         with naming(f"{logs.folder}: scene {scene.id}"):
             space, origin = spaces.get(key) or spaces.setdefault(
                 key, (RoadSpace(scene.road), scene.road.lanes[0].line[0, :2])

@@ -4,10 +4,10 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from foreroad.evaluation.running import drive_world
+from foreroad.evaluation.running import deciding, drive_world
 from foreroad.logs.replay import Rows, joined
 from foreroad.policies.lattice import LatticePolicy, Moment, boxes_at, states_of
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.simulation.highway.counterfactual import LaneReward
 from foreroad.simulation.suites import Suite
 
@@ -26,15 +26,12 @@ def lattice_episodes(policy: LatticePolicy, suite: Suite, seeds: Sequence[int], 
             made[moment.world].append((moment, choice))
         return choices
 
-    world, policy.decide = suite.world(seeds), decide
-    try:
-        drive_world(policy, world, seeds)
-    finally:
-        policy.decide = usual
+    with deciding(policy, decide):
+        drive_world(policy, world := suite.world(seeds), seeds)
     seen, horizon, episodes = world.observe(), policy.lattice.horizon, []
     ahead = round(policy.period / seen.dt) * np.arange(horizon + 1)
     for index, outcome in enumerate(world.outcome.tolist()):
-        crashed = outcome in (Outcome.COLLISION, Outcome.OFF_ROAD)
+        crashed = outcome in CRASHES
         ends = crashed or (outcome == Outcome.VIOLATION and world.measures(index)["progress"] < 1)
         if (count := len(made[index]) - (not ends)) < 1:  # no state follows the last choice of one that is cut short
             continue

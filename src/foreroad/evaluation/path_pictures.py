@@ -8,6 +8,7 @@ import numpy as np
 from jaxtyping import Bool, Float
 from numpy import ndarray
 
+from foreroad.planning.mcmc import evenly_drawn
 from foreroad.planning.paths.costs import Paths
 from foreroad.planning.paths.layouts import Layout
 
@@ -60,7 +61,7 @@ def draw_beliefs(layout: Layout, beliefs: Sequence[Belief], title: str, path: Pa
         axes, belief = figure.add_subplot(grid[0, column], title=f"step {beliefs[index].step}"), beliefs[index]
         _draw_layout(axes, layout)
         if belief.paths is not None and belief.goals is not None and belief.weights is not None:
-            for particle in np.searchsorted(belief.weights.cumsum()[:-1], (np.arange(SHOWN) + 0.5) / SHOWN):
+            for particle in evenly_drawn(belief.weights, SHOWN):
                 axes.plot(*belief.paths[particle].T, color=f"C{belief.goals[particle]}", linewidth=0.6, alpha=0.3)
         axes.plot(*places[: index + 1].T, "ko", markersize=4)
     axes = figure.add_subplot(grid[1, :], xlabel="step", ylabel="probability", ylim=(-0.02, 1.02))

@@ -6,15 +6,15 @@ from typing import Any
 
 from jinja2 import Environment, StrictUndefined
 
+from foreroad.evaluation.closed_loop import ended_in
+
 Episode = dict[str, Any]  # as `EpisodeResult.described` gives it
 
 
 def worst_episodes(episodes: list[Episode], count: int) -> list[Episode]:
     """Crashes first and then other failures, each by least return or progress. Successes are left out."""
     failed = [one for one in episodes if one["outcome"] not in ("success", "bad_start")]
-    failed.sort(
-        key=lambda one: (one["outcome"] not in ("collision", "off_road"), one.get("return", one.get("progress")))
-    )
+    failed.sort(key=lambda one: (not ended_in(one, "crash"), one.get("return", one.get("progress"))))
     return failed[:count]
 
 

@@ -11,8 +11,7 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 from torch import Tensor
 
-from foreroad.console import Progress
-from foreroad.errors import InputError
+from foreroad.console import Progress, warn
 from foreroad.evaluation.closed_loop import mean_interval
 from foreroad.evaluation.open_loop import nothing_to_score, scored_batches, tensors
 from foreroad.features.augmentation import mirrored
@@ -39,7 +38,7 @@ def _some(windows: Windows[ndarray], rows: ndarray) -> Windows[ndarray]:
     return Windows(Entities(*(one[rows] for one in windows.seen)), *(one[rows] for one in windows[1:]))
 
 
-def disturbed_starts(logs: Mixture, view: View, count: int, rng: np.random.Generator) -> Windows[ndarray]:
+def disturbed_starts(logs: Mixture, view: View, count: int, rng: np.random.Generator) -> Windows[ndarray] | None:
     """About `count` windows, half with the ego moved: recorded drivers alone rarely come close to a collision."""
     found = []
     for scene in logs.read(rng.integers(len(logs), size=-(-count // STARTS_PER_SCENE)).tolist()):
@@ -49,7 +48,8 @@ def disturbed_starts(logs: Mixture, view: View, count: int, rng: np.random.Gener
             windows = cut(scene, view, *places)[0]
             found.append(mirrored(windows) if rng.random() < 0.5 else windows)
     if not found:
-        raise InputError(f"{logs}: nobody in the scenes drawn is seen for {view.step} s")
+        warn(f"{logs}: nobody in the scenes of one errand is seen for {view.step} s, so it gathers nothing")
+        return None
     windows = join(found)
     ego = windows.seen.agents[:, 0]
     original = ego.copy()

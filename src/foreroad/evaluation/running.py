@@ -1,7 +1,8 @@
 """A batch of episodes, from their seeds to their results."""
 
 import time
-from collections.abc import Sequence
+from collections.abc import Callable, Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass, replace
 from typing import Any
 
@@ -46,6 +47,16 @@ def play_batch(agent: Agent, suite: Suite, seeds: Sequence[int], record: bool) -
                 EpisodeResult(seed, scenario, outcome, measures, decision_ms, episode=episode if record else None)
             )
     return results
+
+
+@contextmanager
+def deciding(policy: Any, decide: Callable[..., Any]) -> Iterator[None]:
+    """Stand in for a policy's `decide`, to record its decisions or to change them."""
+    usual, policy.decide = policy.decide, decide
+    try:
+        yield
+    finally:
+        policy.decide = usual
 
 
 def drive_world(policy: Policy, world: World, seeds: Sequence[int]) -> float:

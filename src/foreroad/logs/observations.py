@@ -15,7 +15,7 @@ from foreroad.logs.track_table import read_blocks
 def read_observations(
     path: Path, options: ReadOptions, step_seconds: float, steps: int, track: str | None = None
 ) -> dict[int, Float[ndarray, "2"]]:
-    """By waypoint. Time zero is the start, which is known. A row that is absent, or has no x and y, is not observed."""
+    """By waypoint. Time zero is the start. A row that is absent, or has no x and y, is not observed."""
     found, last, tracks = dict[int, ndarray](), -1, set[str]()
     with naming(path):
         for table in read_blocks(path, options):
@@ -37,15 +37,14 @@ def read_observations(
                 clock, ours & ((step < 0) | (step > steps)), f"is outside the path's 0 to {steps * step_seconds:g} s"
             )
             table.refuse(columns["x"].name, ours & (np.isnan(x) != np.isnan(y)), "and y must both be given, or neither")
+            table.refuse(columns["x"].name, ours & (np.fmax(abs(x), abs(y)) > 1e12), "or y is too large to be a place")
             backwards = np.zeros(len(step), bool)
             backwards[ours] = np.diff(step[ours], prepend=last) <= 0
             table.refuse(clock, backwards, "is out of order, as it is not after the row before")
             last = step[ours].max(initial=last)
-            found |= {
-                int(step[row]): np.array([x[row], y[row]]) for row in np.flatnonzero(ours & (step > 0) & ~np.isnan(x))
-            }
+            found |= {int(step[row]): np.array([x[row], y[row]]) for row in np.flatnonzero(ours & ~np.isnan(x))}
         if track is not None and track not in tracks:
             raise unknown("track", track, tracks)
-        if not found:
+        if not found.keys() - {0}:
             raise InputError("has no observation after time 0, which is the start")
     return found

@@ -3,7 +3,7 @@
 from dataclasses import dataclass
 
 import torch
-from jaxtyping import Float, Int
+from jaxtyping import Bool, Float, Int
 from torch import Tensor, nn
 
 from foreroad.errors import require_positive
@@ -68,9 +68,13 @@ def log_chances(logits: Float[Tensor, "row action"]) -> tuple[Float[Tensor, "row
 
 
 def soft_value(
-    logits: Float[Tensor, "row action"], q: Float[Tensor, "row action"], temperature: Tensor
+    logits: Float[Tensor, "row action"],
+    q: Float[Tensor, "row action"],
+    legal: Bool[Tensor, "row action"],
+    temperature: Tensor,
 ) -> Float[Tensor, " row"]:
-    """The negative of Equation 16 (Christodoulou, 2019)."""
+    """The negative of Equation 16 (Christodoulou, 2019). An action that is not legal is worth the worst that is."""
+    q = torch.where(legal, q, q.masked_fill(~legal, torch.inf).amin(1, keepdim=True))
     logs, entropy = log_chances(logits)
     return (logs.exp() * q).sum(1) + temperature * entropy
 

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from typing import NamedTuple
 
 import numpy as np
-from jaxtyping import Bool, Float
+from jaxtyping import Bool, Float, Int
 from numpy import ndarray
 from scipy.fft import irfft, next_fast_len, rfft
 
@@ -134,3 +134,8 @@ def effective_size(draws: Float[ndarray, "draw chain dimension"]) -> Float[ndarr
     time = 2 * np.minimum.accumulate(pairs).clip(min=0.0).sum(0) - 1
     count = length * split.shape[1]
     return count / np.maximum(time, 1 / math.log10(count))
+
+
+def evenly_drawn(weights: Float[ndarray, " item"], count: int, offset: float = 0.5) -> Int[ndarray, " count"]:
+    """Systematic resampling, from weights that sum to one."""
+    return np.searchsorted(weights.cumsum()[:-1], (np.arange(count) + offset) / count, side="right")

@@ -69,10 +69,10 @@ class Situation(NamedTuple):
         return sketch(histories, self.lines)
 
     def model(self, depth: int, rng: np.random.Generator) -> CrowdModel:
-        return CrowdModel(self.graph, self.onward, rng.normal(size=(len(self.states), depth, self.states.shape[1], 2)))
+        return CrowdModel(self.graph, self.onward, rng.normal(size=(len(self.states), depth, self.states.shape[1], 3)))
 
     def legal(self) -> Bool[ndarray, " action"]:
-        return CrowdModel(self.graph, self.onward, np.zeros((0, 0, 0, 2))).legal(self.states[0])
+        return CrowdModel(self.graph, self.onward, np.zeros((0, 0, 0, 3))).legal(self.states[0])
 
     def imagined(self, node: Node) -> "Situation":
         return self._replace(states=np.resize(node.states, self.states.shape), past=self.history(node)[1:])
@@ -80,7 +80,7 @@ class Situation(NamedTuple):
     def search(
         self, settings: CrowdPlanner, priors: Priors | None, rng: np.random.Generator, began: float | None = None
     ) -> Found:
-        guide = None if priors is None else _Guide(self, priors, settings.clipping and settings.heed_rollouts)
+        guide = None if priors is None else _Guide(self, priors, settings.heed_rollouts)
         return despot(self.model(settings.depth, rng), self.states, settings, guide, began)
 
 
@@ -169,11 +169,14 @@ class CrowdPolicy:
 
     def __init__(self, settings: CrowdPlanner = CrowdPlanner(), priors: Priors | None = None) -> None:
         self.settings, self.priors = settings, priors
-        self.decide: Decide = lambda moment: self.search(moment).action
+        self.decide: Decide = self.by_search
         self.reset([])
 
     def search(self, moment: Moment) -> Found:
         return moment.situation.search(self.settings, self.priors, moment.rng, moment.began)
+
+    def by_search(self, moment: Moment) -> int:
+        return self.search(moment).action
 
     def without_search(self, moment: Moment) -> int:
         assert self.priors is not None

@@ -10,7 +10,7 @@ from typing import Any, NamedTuple
 from foreroad.console import say
 from foreroad.credentials import is_url, redacted
 from foreroad.errors import InputError, naming, require_positive
-from foreroad.evaluation.closed_loop import paired_difference
+from foreroad.evaluation.closed_loop import ended_in, paired_difference
 from foreroad.evaluation.report import report, worst_episodes
 from foreroad.files import check_new_file, replacing
 from foreroad.parallel import default_workers
@@ -23,7 +23,6 @@ from foreroad.simulation.suites import Split, find_suite
 from foreroad.yaml_files import read_yaml
 
 PAIRED = ("success_rate", "crash_rate", "return", "score")
-ENDED = {"success_rate": ("success",), "crash_rate": ("collision", "off_road")}
 
 
 @dataclass(frozen=True)
@@ -56,7 +55,14 @@ class Entrant(NamedTuple):
             return "nothing" if self.subject in BUILT_IN else "unknown"
         config = resolve(read_yaml(folder.config))
         logs = config.get("data", {}).get("train")
-        return redacted(str(config["model"].get("suite") or logs or home_suite(config)))
+        return redacted(
+            str(
+                config["model"].get("suite")
+                or logs
+                or (config.get("generate") or {}).get("suite")
+                or home_suite(config)
+            )
+        )
 
 
 def compare(
@@ -79,7 +85,7 @@ def compare(
         keys = shared | entrant.keys
         rows[name] = evaluate(entrant.subject, as_overrides(keys | {"each": True}), allow_import=allow_import)
         episodes[name] = [
-            one | {rate: float(one["outcome"] in endings) for rate, endings in ENDED.items()}
+            one | {f"{rate}_rate": float(ended_in(one, rate)) for rate in ("success", "crash")}
             for one in rows[name].pop("each")
         ]
         rows[name]["trained_on"] = entrant.trained_on()

@@ -16,6 +16,7 @@ from foreroad.evaluation.video import SUFFIXES, episode_frames, write_video
 from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
 from foreroad.parallel import default_workers
+from foreroad.policies.crowd import CrowdPlanner, CrowdPolicy
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.runs.config import Config, merge, parse_overrides, resolve
 from foreroad.runs.folder import RunFolder
@@ -75,7 +76,9 @@ def evaluate(
     for path, suffixes in ((video, SUFFIXES), (picture, (".png",))):
         if path is not None:
             check_new_file(path, suffixes)
-    if subject in BUILT_IN and (forecasts or settings.planner or settings.policy not in (None, subject)):
+    if subject in BUILT_IN and (
+        forecasts or (settings.planner and subject != "pomdp") or settings.policy not in (None, subject)
+    ):
         raise InputError(f"{subject} is a built-in policy, and takes no data.*, planner.* or policy")
     _check_exists(subject)
 
@@ -94,9 +97,10 @@ def evaluate(
         if module is None:
             home = "braking" if subject in TASK_AGENTS else "merge"
             suite = _suite(settings.suite or home, settings, traffic_model, subject == RECORDED)
-            return _drive(
-                built_in("autopilot" if subject == RECORDED else subject, suite), subject, suite, settings, video
-            )
+            driver = built_in("autopilot" if subject == RECORDED else subject, suite)
+            if settings.planner:
+                driver = CrowdPolicy(structure(CrowdPlanner, settings.planner, "planner"))
+            return _drive(driver, subject, suite, settings, video)
         folder = RunFolder.holding(Path(subject))
         config = resolve(read_yaml(folder.config)) if folder else {}
         name = settings.policy or module.policies[0]

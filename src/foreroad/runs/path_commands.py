@@ -25,7 +25,7 @@ from foreroad.runs.results import log_result
 from foreroad.runs.schema import plain, structure
 
 STEPS = {"mh": 0.15, "ula": 0.01, "mala": 0.03, "hmc": 0.08, "newton": 0.02}  # for a beta of 1
-CONVERGED = 1.1  # R-hat
+CONVERGED, ASTRAY = 1.1, 4.0  # R-hat, and deviations of an observation
 
 
 @dataclass(frozen=True)
@@ -62,6 +62,12 @@ class Inference:
         require_positive(self, "seed", or_zero=True)
 
 
+def _keys(overrides: Sequence[str]) -> dict[str, Any]:
+    """Names stay as they are typed: YAML would read the track 007 as 7."""
+    names = {key: text for key, _, text in (one.partition("=") for one in overrides) if key in ("goal", "track")}
+    return resolve(parse_overrides(overrides)) | names
+
+
 def _kernel(settings: Sampling, cost: PathCost) -> mcmc.Kernel:
     name, beta = settings.sampler, settings.model.beta
     step = settings.step or STEPS[name] / beta ** {"mh": 0.5, "hmc": 0.5, "newton": 0}.get(name, 1)
@@ -77,12 +83,15 @@ def _kernel(settings: Sampling, cost: PathCost) -> mcmc.Kernel:
 def _chains(
     cost: PathCost, lines: Paths, settings: Sampling, rng: np.random.Generator
 ) -> tuple[Paths, dict[str, float]]:
-    density = cost.density(lines)
+    density, furthest = (
+        cost.density(lines),
+        100 * (np.abs(lines).max() + (settings.model.steps / settings.model.beta) ** 0.5),
+    )
     with Progress("sampling", 2 * settings.draws) as progress, np.errstate(over="ignore", invalid="ignore"):
 
         def after(chains: mcmc.Chains) -> mcmc.Chains:
             progress.advance()
-            if not np.abs(chains.points).max() < 1e12:
+            if not np.abs(chains.points).max() < furthest:
                 raise InputError(f"step is too large for {settings.sampler}: the chains diverge")
             return (
                 mcmc.Chains.at(cost.project(chains.points), density)
@@ -111,7 +120,7 @@ def _finish(
 
 
 def sample_paths(scene: str, overrides: Sequence[str], picture: Path | None, runs: Path) -> dict[str, Any]:
-    settings: Sampling = structure(Sampling, resolve(parse_overrides(overrides)), "")
+    settings: Sampling = structure(Sampling, _keys(overrides), "")
     if picture is not None:
         check_new_file(picture, (".png",))
     layout, rng = read_layout(scene), np.random.default_rng(settings.seed)
@@ -124,7 +133,8 @@ def sample_paths(scene: str, overrides: Sequence[str], picture: Path | None, run
     else:
         paths, figures = _chains(cost, straight(layout.start, ends, settings.model.steps), settings, rng)
     assert isinstance(layout.space, Polygons)
-    colliding, apart = layout.space.collides(paths), figures.get("r_hat", 1.0) > CONVERGED
+    colliding, stuck = layout.space.collides(paths), figures.get("acceptance", 1.0) < 0.02
+    apart = figures.get("r_hat", 1.0) > CONVERGED and not stuck
     result = {"scene": layout.name, "goal": goal, "sampler": settings.sampler, **figures, "diversity": diversity(paths)}
     result |= {
         "collision_rate": float(colliding.mean()),
@@ -135,6 +145,10 @@ def sample_paths(scene: str, overrides: Sequence[str], picture: Path | None, run
     result["warnings"] = [
         "the chains disagree, so routes may not be in their true proportions; see sampler=annealed"
     ] * apart
+    result["warnings"] += ["hardly any proposal is accepted; lower step"] * stuck
+    result["warnings"] += ["most paths collide: the goal may be shut off, or model.steps too few"] * bool(
+        colliding.mean() > 0.5
+    )
     title = f"{layout.name}, {settings.sampler}"
     return _finish(
         "sample_paths", settings, result, picture, lambda path: draw_paths(layout, paths, colliding, title, path), runs
@@ -145,7 +159,7 @@ def _described(belief: Belief, names: list[str], count: int) -> dict[str, Any]:
     described = {"step": belief.step, "observed": belief.place.tolist()}
     described["posterior"] = dict(zip(names, belief.posterior.tolist(), strict=True))
     if belief.paths is not None and belief.goals is not None and belief.weights is not None:
-        drawn = np.searchsorted(belief.weights.cumsum()[:-1], (np.arange(count) + 0.5) / count)
+        drawn = mcmc.evenly_drawn(belief.weights, count)
         described["futures"] = [
             {
                 "goal": names[belief.goals[one]],
@@ -160,7 +174,7 @@ def _described(belief: Belief, names: list[str], count: int) -> dict[str, Any]:
 def infer_goals(
     scene: str, observations: Path, options: ReadOptions, overrides: Sequence[str], picture: Path | None, runs: Path
 ) -> dict[str, Any]:
-    settings: Inference = structure(Inference, resolve(parse_overrides(overrides)), "")
+    settings: Inference = structure(Inference, _keys(overrides), "")
     if picture is not None:
         check_new_file(picture, (".png",))
     layout, beliefs, misfits = read_layout(scene), [], []
@@ -168,18 +182,24 @@ def infer_goals(
     inference = goal_inference(
         settings.method, PathCost(layout, settings.model), settings.filter, np.random.default_rng(settings.seed)
     )
+    began, noise = seen.pop(0, layout.start), settings.filter.noise
     for step, place in seen.items():
         beliefs.append(Belief(step, place, inference.observe(step, place)))
         if isinstance(inference, SmcImp):
             beliefs[-1] = beliefs[-1]._replace(
                 paths=inference.paths.copy(), goals=inference.goals, weights=inference.weights
             )
-            misfits += [step] * (not inference.fits)
+        fits = inference.fits if isinstance(inference, SmcImp) else layout.space.clearance(place)[0] > -ASTRAY * noise
+        misfits += [step] * (not fits)
     steps = [_described(belief, list(layout.goals), settings.futures) for belief in beliefs]
     result = {"scene": layout.name, "method": settings.method, "posterior": steps[-1]["posterior"], "steps": steps}
     result["warnings"] = [f"the observations at steps {misfits} fit no goal, so the posterior means little"] * bool(
         misfits
     )
+    if np.hypot(*(began - layout.start)) > ASTRAY * noise:
+        result["warnings"].append(
+            f"at time 0 the agent is at {began.tolist()}, and the start is {layout.start.tolist()}"
+        )
     title = f"{layout.name}, {settings.method}"
     return _finish(
         "infer_goals", settings, result, picture, lambda path: draw_beliefs(layout, beliefs, title, path), runs

@@ -25,6 +25,9 @@ class Outcome(IntEnum):
     VIOLATION = 7  # broke a rule of its suite, such as a speed limit
 
 
+CRASHES = (Outcome.COLLISION, Outcome.OFF_ROAD)
+
+
 @dataclass(frozen=True, eq=False)
 class Observation:
     """All that has been seen so far in a batch of worlds. The ego is agent 0.

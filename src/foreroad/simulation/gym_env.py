@@ -1,6 +1,6 @@
 """Our suites as Gymnasium environments."""
 
-from typing import Any, ClassVar
+from typing import Any, ClassVar, cast
 
 import gymnasium
 import numpy as np
@@ -12,9 +12,9 @@ from numpy import ndarray
 
 from foreroad.errors import InputError
 from foreroad.features.entities import COLUMNS, View, entities
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.simulation.scenario import DT
-from foreroad.simulation.suites import SUITES, find_suite
+from foreroad.simulation.suites import EPISODES_PER_SEED, SUITES, episode_seeds, find_suite
 from foreroad.simulation.vehicle import MAX_ACCELERATION, MAX_BRAKING, MAX_STEERING
 from foreroad.simulation.world import TrafficWorld
 
@@ -58,8 +58,15 @@ class DrivingVectorEnv(VectorEnv[Arrays, ndarray, ndarray]):
         super().reset(seed=seed)
         if seed is not None:
             self._rngs = [np.random.default_rng(seed + index) for index in range(self.num_envs)]
-        self.world = TrafficWorld(self._suite.scenarios([int(rng.integers(2**40)) for rng in self._rngs]))
+        seeds = list(map(self._draw, range(self.num_envs)))
+        self._suite.scenarios(seeds[:1])  # refuses another simulator
+        self.world = cast(TrafficWorld, self._suite.world(seeds))
         return self._observe(self.world)
+
+    def _draw(self, index: int) -> int:
+        """A training episode, so that `evaluate` never scores what was learned from."""
+        block, number = self._rngs[index].integers(EPISODES_PER_SEED, size=2).tolist()
+        return self._suite.among(episode_seeds("train", block, EPISODES_PER_SEED)[number])
 
     def step(
         self, actions: Float[ndarray, "env 2"]
@@ -69,14 +76,14 @@ class DrivingVectorEnv(VectorEnv[Arrays, ndarray, ndarray]):
         if np.shape(actions) != (self.num_envs, 2):
             raise InputError(f"actions have shape {np.shape(actions)}, expected {(self.num_envs, 2)}")
         world, (pedal, steering) = self.world, np.asarray(actions, np.float64).T
-        finished, before = world.outcome != Outcome.RUNNING, world.state.episodes["progress"].copy()
+        finished, before = world.outcome != Outcome.RUNNING, np.array(list(map(world.progress, range(self.num_envs))))
         world.step(
             np.column_stack([pedal * np.where(pedal > 0, MAX_ACCELERATION, MAX_BRAKING), steering * MAX_STEERING])
         )
-        crashed = np.isin(world.outcome, (Outcome.COLLISION, Outcome.OFF_ROAD))
-        reward = (world.state.episodes["progress"] - before) / world.state.episodes["goal"] - CRASH_PENALTY * crashed
+        crashed = np.isin(world.outcome, CRASHES)
+        reward = np.array(list(map(world.progress, range(self.num_envs)))) - before - CRASH_PENALTY * crashed
         for index in np.flatnonzero(finished).tolist():
-            world.restart(index, *self._suite.scenarios([int(self._rngs[index].integers(2**40))]))
+            world.restart(index, *self._suite.scenarios([self._draw(index)]))
         truncated = np.isin(world.outcome, (Outcome.TIMEOUT, Outcome.BAD_START))
         observation, info = self._observe(world)
         return observation, reward * ~finished, (world.outcome != Outcome.RUNNING) & ~truncated, truncated, info

@@ -8,7 +8,7 @@ from foreroad.console import Progress
 from foreroad.errors import InputError
 from foreroad.logs.shards import Shards
 from foreroad.scene.geometry import interpolate, norm, project, wrap
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.scene.scene import is_vehicle
 from foreroad.scene.takeover import LEAD_IN, LEAST_METRES, LEAST_SECONDS, as_ego, takeovers, tenure
 from foreroad.simulation.scenario import DT, Scenario, new_agents
@@ -89,7 +89,7 @@ def takeover_measures(world: TrafficWorld, index: int) -> dict[str, float]:
     """The score is zero after a crash, and otherwise the progress, less up to a quarter for discomfort."""
     episode = world.state.episodes[index]
     ease = comfort(world.state.tracks[index, episode["first_step"] : episode["step"] + 1, 0])
-    crashed = episode["outcome"] in (Outcome.COLLISION, Outcome.OFF_ROAD)
+    crashed = episode["outcome"] in CRASHES
     return {
         "at_fault_collision_rate": float(episode["outcome"] == Outcome.COLLISION),
         "other_collision_rate": float(episode["excused"] > 0),

@@ -2,7 +2,7 @@
 
 import copy
 from collections.abc import Callable, Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Bool, Float, Int
@@ -95,6 +95,10 @@ class TrafficWorld:
         self.state = Worlds(*grown)
         self._regroup()
         self._load(world)
+        self._begin(world, scenario)
+
+    def _begin(self, world: int, scenario: Any) -> None:
+        """For a subclass that keeps more of each episode."""
 
     def _allocate(self) -> Worlds:
         worlds = len(self.scenarios)

@@ -10,7 +10,7 @@ from numpy import ndarray
 from scipy.special import logsumexp, softmax
 
 from foreroad.errors import InputError, require_positive
-from foreroad.planning.mcmc import Chains, Density, Points, langevin, newtonian
+from foreroad.planning.mcmc import Chains, Density, Points, evenly_drawn, langevin, newtonian
 from foreroad.planning.paths.annealing import Annealing, annealed_paths
 from foreroad.planning.paths.costs import PathCost, Paths, inner_of, with_inner
 from foreroad.planning.paths.polygons import Polygons, points_in
@@ -107,8 +107,7 @@ class SmcImp:
     def _resample(self, members: ndarray) -> None:
         weights = softmax(self.log_weights[members])
         if 1 / np.square(weights).sum() < len(members) / 2:
-            marks = (self._rng.random() + np.arange(len(members))) / len(members)
-            self.paths[members] = self.paths[members[np.searchsorted(weights.cumsum()[:-1], marks, side="right")]]
+            self.paths[members] = self.paths[members[evenly_drawn(weights, len(members), self._rng.random())]]
             self.log_weights[members] = logsumexp(self.log_weights[members]) - math.log(len(members))
 
     def _posterior_density(self) -> Density:
@@ -159,6 +158,8 @@ class Laplace:
 def goal_inference(
     method: GoalMethod, cost: PathCost, settings: FilterSettings, rng: np.random.Generator
 ) -> GoalInference:
+    if cost.model.obstacles == "projection":
+        raise InputError("model.obstacles=projection is no cost, and goal inference needs one")
     return (
         SmcImp(cost, settings, rng)
         if method == "smc_imp"

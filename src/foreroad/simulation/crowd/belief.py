@@ -58,7 +58,7 @@ def _propose(graph: LaneGraph, mover: Record, paths: Records, misfits: Float[nda
             found, along, left = locate(graph, graph.nearby[entry], mover.x, mover.y)
             point = graph.points[found]
             lane, aligned = graph.lanes[point.lane], point.cos * mover.cos + point.sin * mover.sin
-            if lane.drivable and aligned > 0.6 and abs(left) < 4.6 and -0.5 < along < lane.length + 0.5:
+            if lane.drivable and aligned > 0.6 and abs(left) < 6.5 and -0.5 < along < lane.length + 0.5:
                 trial.lane, trial.along, trial.offset = point.lane, along, left if abs(left) < 1.0 else 0.0
                 trial.left = left - trial.offset
                 drift = mover.sin * point.cos - mover.cos * point.sin

@@ -91,6 +91,15 @@ def change_lane(graph: LaneGraph, mover: Record, lane: int) -> None:
 
 
 @kernel
+def swerve(graph: LaneGraph, mover: Record, draw: float, threshold: float) -> None:
+    """A vehicle changes lanes when a normal draw is beyond the threshold."""
+    if mover.kind != PEDESTRIAN and mover.lane >= 0 and abs(draw) > threshold:
+        side = graph.lanes[mover.lane].left if draw > 0 else graph.lanes[mover.lane].right
+        if side >= 0:
+            change_lane(graph, mover, side)
+
+
+@kernel
 def move(graph: LaneGraph, mover: Record, dt: float, noise_ahead: float, noise_left: float) -> None:
     """A pedestrian takes the velocity that it wants. A vehicle tracks it as a kinematic bicycle, and never reverses."""
     wanted = math.sqrt(mover.want_x * mover.want_x + mover.want_y * mover.want_y)

@@ -8,7 +8,7 @@ from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
 from foreroad.simulation.crowd.gamma import new_planes, step_crowd
-from foreroad.simulation.crowd.movers import MOVER, beside, change_lane, find_place
+from foreroad.simulation.crowd.movers import MOVER, beside, change_lane, find_place, swerve
 from foreroad.simulation.crowd.rewards import PERIOD, SPEED_WEIGHT, collision_reward, safe_reward
 from foreroad.simulation.lane_graph import LaneGraph
 from foreroad.simulation.stepping import is_blameless
@@ -21,6 +21,8 @@ ACTIONS, DISCOUNT = 9, 0.95
 ACCELERATION, PURSUIT = 3.0, 5.0  # m/s², and m ahead at the least
 END_MARGIN, SIDE_MARGIN = 0.4, 0.15  # m around the ego, as boxes are compared only once a step
 CELL = 1.5  # m, of observed positions; the ego's speed is observed to 1 m/s
+OBSERVED = 10.0  # m; noise further off would split the few scenarios into single ones, which know all intentions
+CHANGES_LANE = 2.085  # a normal draw beyond which others do, as often as in the world
 STANDING = -SPEED_WEIGHT / (1 - DISCOUNT)  # the value of never moving again
 Onward = Int[ndarray, " lane"]  # the successor that the ego takes from each lane, or -1
 
@@ -56,20 +58,27 @@ def follow_lane(graph: LaneGraph, onward: Onward, ego: Record, moved: float) -> 
 
 @kernel
 def _crashes(graph: LaneGraph, movers: Records) -> bool:
+    """As in the world, one who hits a blameless ego leaves."""
     ego = movers[0]
     if ego.lane >= 0 and graph.lanes[ego.lane].dead_end and ego.along > graph.lanes[ego.lane].length - ego.length / 2:
         return ego.speed > 0
     box = (ego.cos, ego.sin, ego.length + 2 * END_MARGIN, ego.width + 2 * SIDE_MARGIN)
     for index in range(1, len(movers)):
         other = movers[index]
-        theirs = (other.cos, other.sin, other.length, other.width)
-        if (
-            other.present
-            and boxes_overlap(other.x - ego.x, other.y - ego.y, box, theirs)
-            and not is_blameless(ego, other, True)
-        ):
-            return True
+        dx, dy, theirs = other.x - ego.x, other.y - ego.y, (other.cos, other.sin, other.length, other.width)
+        if other.present and boxes_overlap(dx, dy, box, theirs):
+            if not is_blameless(ego, other, True):
+                return True
+            if boxes_overlap(dx, dy, (ego.cos, ego.sin, ego.length, ego.width), theirs):
+                other.present = False
     return False
+
+
+@kernel
+def _move_others(graph: LaneGraph, movers: Records, planes: Records, noise: Float[ndarray, "mover 3"]) -> None:
+    for index in range(1, len(movers)):
+        swerve(graph, movers[index], noise[index][2], CHANGES_LANE)
+    step_crowd(graph, movers, planes, PERIOD, noise)
 
 
 @kernel
@@ -80,14 +89,17 @@ def _drive(graph: LaneGraph, onward: Onward, movers: Records, action: int) -> tu
     if decision != KEEP and lane >= 0:
         change_lane(graph, ego, lane)
     acceleration, steering = controls(graph, onward, ego, pedal, PERIOD)
-    heading = math.atan2(ego.sin, ego.cos)
+    heading, before = math.atan2(ego.sin, ego.cos), ego.speed
     ego.x, ego.y, heading, ego.speed = bicycle(
         ego.x, ego.y, heading, ego.speed, ego.length, acceleration, steering, PERIOD
     )
     ego.cos, ego.sin = math.cos(heading), math.sin(heading)
     follow_lane(graph, onward, ego, ego.speed * PERIOD)
     reward = safe_reward(ego.speed, ego.desired, pedal == DECELERATE, int(decision != KEEP))
-    return reward, collision_reward(ego.speed) if _crashes(graph, movers) else 0.0
+    after, ego.speed = ego.speed, max(before, ego.speed)  # stopping by the step's end excuses no contact within it
+    collision = collision_reward(ego.speed) if _crashes(graph, movers) else 0.0
+    ego.speed = after
+    return reward, collision
 
 
 @kernel
@@ -100,7 +112,7 @@ def _room(graph: LaneGraph, movers: Records, side: float) -> float:
         other = movers[index]
         dx, dy = other.x - ego.x, other.y - ego.y
         ahead, left = dx * ego.cos + dy * ego.sin, dy * ego.cos - dx * ego.sin
-        if not other.present or ahead <= 0:
+        if not other.present or ahead <= -ego.length / 4:
             continue
         cos, sin = other.cos * ego.cos + other.sin * ego.sin, other.sin * ego.cos - other.cos * ego.sin
         later = left + other.speed * sin
@@ -127,13 +139,13 @@ def default_action(graph: LaneGraph, movers: Records) -> int:
 
 @kernel
 def roll_out(
-    graph: LaneGraph, onward: Onward, movers: Records, planes: Records, noise: Float[ndarray, "step mover 2"]
+    graph: LaneGraph, onward: Onward, movers: Records, planes: Records, noise: Float[ndarray, "step mover 3"]
 ) -> tuple[float, float, int]:
     """The default policy's two factors of value, and its steps. After the last, the ego brakes and stands for ever."""
     safe, weight = 0.0, 1.0
     for step in range(len(noise)):
         action = default_action(graph, movers)
-        step_crowd(graph, movers, planes, PERIOD, noise[step])
+        _move_others(graph, movers, planes, noise[step])
         reward, collision = _drive(graph, onward, movers, action)
         safe += weight * reward
         if collision < 0:
@@ -156,9 +168,10 @@ def _best_case(ego: Record) -> float:
 
 @kernel
 def _observation(movers: Records) -> int:
-    code = int(movers[0].speed)
+    ego, code = movers[0], int(movers[0].speed)
     for mover in movers:
-        code = ((code * 8191 + math.floor(mover.x / CELL)) * 8191 + math.floor(mover.y / CELL)) % 68719476731
+        if mover.present and math.hypot(mover.x - ego.x, mover.y - ego.y) < OBSERVED:
+            code = ((code * 8191 + math.floor(mover.x / CELL)) * 8191 + math.floor(mover.y / CELL)) % 68719476731
     return code
 
 
@@ -182,7 +195,7 @@ def _expand(
     graph: LaneGraph,
     onward: Onward,
     states: Records,
-    noise: Float[ndarray, "scenario step mover 2"],
+    noise: Float[ndarray, "scenario step mover 3"],
     actions: Int[ndarray, " action"],
     planes: Records,
     spare: Records,
@@ -193,7 +206,7 @@ def _expand(
     """The others move before they see the ego's action, so their step serves all actions."""
     for scenario in range(len(states)):
         _copy(states[scenario], spare[0])
-        step_crowd(graph, spare[0], planes, PERIOD, noise[scenario, 0])
+        _move_others(graph, spare[0], planes, noise[scenario, 0])
         for index in range(len(actions)):
             state, row = following[index, scenario], figures[index, scenario]
             _copy(spare[0], state)
@@ -208,7 +221,7 @@ class CrowdModel:
 
     actions, discount = ACTIONS, DISCOUNT
 
-    def __init__(self, graph: LaneGraph, onward: Onward, noise: Float[ndarray, "scenario step mover 2"]) -> None:
+    def __init__(self, graph: LaneGraph, onward: Onward, noise: Float[ndarray, "scenario step mover 3"]) -> None:
         self.graph, self.onward, self.noise = graph, onward, noise
         self._planes, self._spare = new_planes(), np.empty((2, noise.shape[2]), MOVER)
 

@@ -3,17 +3,17 @@
 import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.simulation.crowd.gamma import new_planes, step_crowd
 from foreroad.simulation.crowd.maps import TOP_SPEED
-from foreroad.simulation.crowd.movers import PEDESTRIAN, change_lane
+from foreroad.simulation.crowd.movers import swerve
 from foreroad.simulation.crowd.rewards import NEAR_MISS, PERIOD, collision_reward, safe_reward, time_to_collision
 from foreroad.simulation.crowd.scenarios import SECONDS, CrowdScenario
 from foreroad.simulation.lane_graph import LaneGraph, record
@@ -62,10 +62,8 @@ def _advance(
             ended = mover.lane >= 0 and mover.along > graph.lanes[mover.lane].length
             if ended or idle[index] > PATIENCE or agents[index].mover == NOBODY:
                 mover.present, idle[index], agents[index].mover = False, 0, REPLAY
-            elif mover.kind != PEDESTRIAN and mover.lane >= 0 and abs(noise[index, 2]) > CHANGES_LANE:
-                side = graph.lanes[mover.lane].left if noise[index, 2] > 0 else graph.lanes[mover.lane].right
-                if side >= 0:
-                    change_lane(graph, mover, side)
+            else:
+                swerve(graph, mover, noise[index, 2], CHANGES_LANE)
         elif idle[index] >= AWAY and _has_room(movers, starts[index]):
             movers[index], idle[index] = starts[index], 0
         row = log[index]
@@ -98,22 +96,22 @@ class CrowdWorld(TrafficWorld):
 
     def __init__(self, scenarios: Sequence[CrowdScenario]) -> None:
         super().__init__(scenarios)
-        self._starts, self._planes = [scenario.movers for scenario in scenarios], new_planes()
-        self._crowds = [
-            (one.movers.copy(), np.zeros(len(one.movers), np.int64), np.random.default_rng([one.seed, 4]))
-            for one in scenarios
-        ]
-        self._tallies = np.zeros(len(scenarios), TALLY)
-        self._tallies["lane"], self._tallies["speed"] = -1, self.state.agents["speed"][:, 0]
+        self._planes, self._tallies = new_planes(), np.zeros(len(scenarios), TALLY)
+        self._crowds: dict[int, tuple[Records, Records, ndarray, np.random.Generator]] = {}
+        for world, scenario in enumerate(scenarios):
+            self._begin(world, scenario)
+
+    def _begin(self, world: int, scenario: Any) -> None:
+        starts, rng = scenario.movers, np.random.default_rng([scenario.seed, 4])
+        self._crowds[world] = starts.copy(), starts, np.zeros(len(starts), np.int64), rng
+        self._tallies[world] = 0.0, 0.0, scenario.agents["speed"][0], 0, 0, -1, 0
 
     def step(self, actions: Float[ndarray, "world 2"]) -> None:
         state, running = self.state, np.flatnonzero(self.outcome == Outcome.RUNNING).tolist()
         for world in running:
-            movers, idle, rng = self._crowds[world]
+            movers, starts, idle, rng = self._crowds[world]
             log, noise = state.logs[world, state.episodes["step"][world] + 1], rng.normal(size=(len(movers), 3))
-            _advance(
-                self._graphs[world], state.agents[world], movers, self._starts[world], idle, self._planes, noise, log
-            )
+            _advance(self._graphs[world], state.agents[world], movers, starts, idle, self._planes, noise, log)
         super().step(actions)
         for world in running:
             episode, tally = state.episodes[world], self._tallies[world]
@@ -121,7 +119,7 @@ class CrowdWorld(TrafficWorld):
                 episode["outcome"] == Outcome.TIMEOUT and tally["driven"] >= LEAST_DRIVEN
             ):
                 episode["outcome"] = Outcome.SUCCESS
-            crashed = int(episode["outcome"]) in (Outcome.COLLISION, Outcome.OFF_ROAD)
+            crashed = int(episode["outcome"]) in CRASHES
             _count(self._graphs[world], state.agents[world], tally, episode["step"], crashed)
 
     def _is_at_an_exit(self, world: int) -> bool:

@@ -1,5 +1,6 @@
 """Scenario types, read from YAML, and the division of their variations into training and test."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from functools import cached_property, lru_cache
 from itertools import chain, combinations, product, zip_longest
@@ -86,7 +87,16 @@ class Variation(_Section):
             raise ValueError("actors: a merging ego is in the ending lane, so none can be in `opposite` or `ending`")
         if {"opposite", "ending"} <= lanes:
             raise ValueError("actors: `ending` is the lane opposite the target, so only one of them can be used")
+        for (name, one), (other_name, other) in combinations(self.actors.items(), 2):
+            if one.lane == other.lane and abs(one.ahead - other.ahead) < 9:
+                raise ValueError(f"actors.{name}.ahead and actors.{other_name}.ahead must be 9 m or more apart")
         for name, actor in self.actors.items():
+            if (
+                actor.lane == "ending" or (actor.lane, self.intention) == ("own", "merge")
+            ) and actor.ahead >= self.map.junction:
+                raise ValueError(f"actors.{name}.ahead must be before its lane ends, at map.junction")
+            if all(value is None for value in actor.trigger.model_dump().values()):
+                raise ValueError(f"actors.{name}.trigger needs a condition")
             if actor.behaviour == "cut_in" and actor.lane == "own":
                 raise ValueError(f"actors.{name}.lane cannot be the ego's own, for a cut-in")
             if actor.lane == "own" and abs(actor.ahead) < 9:
@@ -135,14 +145,20 @@ class ScenarioType:
                     len(bucket) == 2 and {type(end) for end in bucket} <= {int, float} and bucket[0] <= bucket[1]
                 ):
                     raise InputError(f"{self.name}.{key}: must list values or ranges [low, high], not {buckets}")
+        for key in (key for key in self.values if any(other.startswith(f"{key}.") for other in self.values)):
+            raise InputError(f"{self.name}.{key}: is given both as a value and as a section")
+        if isinstance(self.values.get("actors"), list):
+            raise InputError(f"{self.name}.actors: must name each actor, as in {{lead: {{lane: own, ahead: 30}}}}")
+        for key in ("map.lanes", "map.curvature", "map.junction"):
+            if any(isinstance(bucket, list) for bucket in self.parameters.get(key, [])):
+                raise InputError(f"{self.name}.{key}: must list single values, as each map is built only once")
         first = {key: np.ravel(np.array(one[0], object))[0] for key, one in self.parameters.items()}
         _checked(self.name, self.values | first)
         for key, buckets in self.parameters.items():
             for value in chain.from_iterable(np.ravel(np.array(bucket, object)) for bucket in buckets):
                 _checked(self.name, self.values | first | {key: value})
-        for key in ("map.lanes", "map.curvature", "map.junction"):
-            if any(isinstance(bucket, list) for bucket in self.parameters.get(key, [])):
-                raise InputError(f"{self.name}.{key}: must list single values, as each map is built only once")
+        for combination, share in product(self.tests, (0.0, 0.5, 1.0)):  # buckets that fit alone may not together
+            self._at(combination, lambda low, high, share=share: low + share * (high - low))  # type: ignore[misc]
 
     @cached_property
     def parameters(self) -> dict[str, list[Any]]:
@@ -165,15 +181,21 @@ class ScenarioType:
     def draw(self, rng: np.random.Generator, held_out: bool) -> Combination:
         counts = [len(buckets) for buckets in self.parameters.values()]
         if held_out and prod(counts) <= len(self.tests):
-            raise InputError(f"{self.name}: all its combinations are tests; give it three parameters or more to train")
+            raise InputError(
+                f"the scenario type {self.name} has only test combinations; for training or validation episodes, "
+                "give it three parameters or more, or give its file `test: random`"
+            )
         while True:
             combination = tuple(int(rng.integers(count)) for count in counts)
             if not held_out or combination not in self.tests:
                 return combination
 
     def variation(self, combination: Combination, rng: np.random.Generator) -> Variation:
+        return self._at(combination, rng.uniform)
+
+    def _at(self, combination: Combination, within: Callable[[float, float], float]) -> Variation:
         chosen = {key: one[index] for (key, one), index in zip(self.parameters.items(), combination, strict=True)}
-        drawn = {key: float(rng.uniform(*one)) if isinstance(one, list) else one for key, one in chosen.items()}
+        drawn = {key: float(within(*one)) if isinstance(one, list) else one for key, one in chosen.items()}
         return _checked(self.name, self.values | drawn)
 
 

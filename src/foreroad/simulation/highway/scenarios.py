@@ -39,7 +39,9 @@ def highway(layout: Map) -> tuple[RoadMap, Chains]:
     lines = {index: shift_left(whole, WIDTH * index) for index in range(-1, count + 1)}
     if layout.topology == "fork":
         x, y = lines[0][split]
-        lines[0] = np.vstack([lines[0][:split], stretch(x, y, headings(whole)[split], 300.0, bend - 1 / 300)])
+        lines[0] = np.vstack(
+            [lines[0][:split], stretch(x, y, headings(whole)[split], AHEAD - layout.junction, bend - 1 / 300)]
+        )
     if layout.topology == "on_ramp":
         lines[-1] = shift_left(whole, -WIDTH - np.maximum(BEHIND - 20 - arc_length(whole), 0) ** 2 / 300)
     ending = {"on_ramp": [-1], "merge": [count]}.get(layout.topology, [])

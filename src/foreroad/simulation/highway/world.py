@@ -1,8 +1,9 @@
 """Episodes of the highway benchmark: our simulator, with triggered behaviours and the benchmark's verdict."""
 
+import copy
 import math
 from collections.abc import Sequence
-from typing import Self
+from typing import Any, Self
 
 import numpy as np
 from jaxtyping import Float
@@ -51,8 +52,15 @@ def _after_step(graph: LaneGraph, episode: Record, agents: Records, scripts: Rec
 class HighwayWorld(TrafficWorld):
     def __init__(self, scenarios: Sequence[HighwayScenario]) -> None:
         super().__init__(scenarios)
-        self._scripts = [scenario.scripts.copy() for scenario in scenarios]
-        self._tallies = np.array([(LONGEST, FURTHEST, 0.0, one.keeps_lane) for one in scenarios], TALLY)
+        self._scripts, self._tallies = dict[int, Records](), np.zeros(len(scenarios), TALLY)
+        for world, scenario in enumerate(scenarios):
+            self._begin(world, scenario)
+
+    def _begin(self, world: int, scenario: Any) -> None:
+        self._scripts[world], self._tallies[world] = (
+            scenario.scripts.copy(),
+            (LONGEST, FURTHEST, 0.0, scenario.keeps_lane),
+        )
 
     def step(self, actions: Float[ndarray, "world 2"]) -> None:
         state, running = self.state, np.flatnonzero(self.outcome == Outcome.RUNNING).tolist()
@@ -77,5 +85,5 @@ class HighwayWorld(TrafficWorld):
 
     def fork(self) -> Self:
         twin = super().fork()
-        twin._scripts, twin._tallies = [scripts.copy() for scripts in self._scripts], self._tallies.copy()
+        twin._scripts, twin._tallies = copy.deepcopy(self._scripts), self._tallies.copy()
         return twin

@@ -12,7 +12,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.scene.geometry import arc_length, headings, wrap
-from foreroad.scene.protocols import Outcome
+from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.scene.road_map import Light, RoadMap, StopLine
 from foreroad.simulation.road_builder import RoadBuilder, stretch
 from foreroad.simulation.route_following import nearest_point, route_leader
@@ -90,7 +90,7 @@ class Lanes(gymnasium.Env[ndarray, ndarray]):
             pedal = np.clip(SPEED_GAIN * (action[1] - world.observe().now(0)[0, 3]), -MAX_BRAKING, MAX_ACCELERATION)
             world.step(np.array([[pedal, action[0] * MAX_STEERING]]))
         seen, outcome, figures = self._observe(), Outcome(world.outcome[0]), world.measures(0)
-        failed = outcome in (Outcome.COLLISION, Outcome.OFF_ROAD) or bool(world.state.episodes["red_lights"][0])
+        failed = outcome in CRASHES or bool(world.state.episodes["red_lights"][0])
         reward = float(seen[2] / LIMIT - LANE_WEIGHT * abs(seen[1]) - PENALTY * failed)
         speed = float(world.state.episodes["progress"][0]) / figures["seconds"]
         info = {"is_success": outcome == Outcome.SUCCESS and not failed, "measures": {"speed": speed}}
