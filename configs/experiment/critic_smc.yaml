@@ -6,15 +6,15 @@ model:
   width: 64
   layers: 3
   reach: 2.9
-  learning: {actions: 24, discount: 1.0, target_rate: 0.05, particles: 1, putative: [4, 64, 256]}
+  learning: {actions: 24, target_rate: 0.05, particles: 1, putative: [4, 256, 256]}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.0}
 
-data: {batch_size: 512, capacity: 400000, episodes: 160, every: 100}
+data: {batch_size: 512, capacity: 400000, episodes: 128, every: 100}
 
 callbacks:
   closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: gates, policy: critic_control, episodes: 200}
 
-trainer: {max_steps: 20000, val_check_interval: 10000}
+trainer: {max_steps: 24000, val_check_interval: 12000}
 
 sizes:
   smoke:
@@ -26,7 +26,7 @@ sizes:
     model:
       layers: 1
       reach: null
-      learning: {loss: squared, actions: 1024, discount: 0.99, target_rate: 0.005, particles: 10, putative: [1024]}
+      learning: {loss: squared, actions: 1024, target_rate: 0.005, particles: 10, putative: [1024]}
       optimizer: {learning_rate: 1.0e-3, warmup_steps: 0, decay_steps: 1000000000}
     data: {batch_size: 256, capacity: 1000000, episodes: 8}
     trainer: {max_steps: 300000}

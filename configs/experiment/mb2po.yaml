@@ -1,7 +1,7 @@
 # MB2PO on the replay of a partly trained SAC in Hopper. Needs the extra `mujoco`, except at size=smoke.
 extends: method/episodes
 
-generate: {suite: Hopper-v5, policy: sac, train_episodes: 500, val_episodes: 5}
+generate: {suite: Hopper-v5, policy: sac, train_episodes: 400, val_episodes: 5}
 
 model:
   _target_: foreroad.lightning_modules.Mb2poModule
@@ -9,20 +9,20 @@ model:
   network: {hidden: [128, 128], components: 5, members: 5, model_hidden: [128, 128, 128]}
   temperature: 1.0
   fine_tuning:
-    awac_steps: 20000
-    model_steps: 10000
+    awac_steps: 8000
+    model_steps: 8000
     iteration_steps: 250
-    rollouts: 2000
-    horizon: 5
-    penalty: 1.0
-    real_share: 0.1
-  optimizer: {learning_rate: 5.0e-4, weight_decay: 0.0, warmup_steps: 0, decay_steps: 1000000000}
+    rollouts: 500
+    horizon: 15
+    penalty: 0.3
+    real_share: 0.2
+  optimizer: {learning_rate: 1.0e-3, weight_decay: 0.0, warmup_steps: 0, decay_steps: 1000000000}
 
 callbacks: {closed_loop: {episodes: 10}}
 
 checkpoint: {monitor: null, every_n_steps: 5000}  # choosing by returns would not be offline
 
-trainer: {max_steps: 130000, val_check_interval: 10000, log_every_n_steps: 500, gradient_clip_val: null}
+trainer: {max_steps: 40000, val_check_interval: 10000, log_every_n_steps: 500, gradient_clip_val: null}
 
 sizes:
   smoke:
@@ -37,6 +37,6 @@ sizes:
     generate: {train_episodes: 2000}
     model:
       network: {hidden: [256, 256], model_hidden: [200, 200, 200, 200]}
-      fine_tuning: {awac_steps: 500000, model_steps: 100000, iteration_steps: 1000, rollouts: 200000}
+      fine_tuning: {awac_steps: 500000, model_steps: 80000, iteration_steps: 1000, rollouts: 200000, horizon: 5}
       optimizer: {learning_rate: 3.0e-4}
     trainer: {max_steps: 1100000, val_check_interval: 50000}

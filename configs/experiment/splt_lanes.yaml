@@ -1,7 +1,7 @@
 # SPLT driving along a lane with traffic and lights.
 extends: splt
 
-generate: {suite: lanes, train_episodes: 1200, val_episodes: 10}
+generate: {suite: lanes, train_episodes: 600, val_episodes: 10}
 
 model:
   view: {steps: 6}
@@ -9,7 +9,12 @@ model:
 
 callbacks: {closed_loop: {episodes: 20}}
 
+trainer: {max_steps: 3000, val_check_interval: 3000}
+
 sizes:
   smoke:
     generate: {train_episodes: 3, val_episodes: 1}
     callbacks: {closed_loop: {episodes: 1}}
+    trainer: {max_steps: 20, val_check_interval: 10}
+  paper:
+    trainer: {max_steps: 19500, val_check_interval: 2000}

@@ -3,7 +3,7 @@ seed: 0
 eval_seed: 0
 
 logs:
-  replay: {generate: {suite: Hopper-v5, policy: sac, train_episodes: 500, val_episodes: 5}}
+  replay: {generate: {suite: Hopper-v5, policy: sac, train_episodes: 400, val_episodes: 5}}
 
 evaluate: {suite: Hopper-v5, episodes: 50}
 
@@ -14,8 +14,8 @@ train:
 runs:
   mb2po: {experiment: mb2po, logs: replay}
   # As many policy updates as MB2PO makes.
-  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 120000}}}
-  bc: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null, temperature: null}, trainer: {max_steps: 30000}}}
+  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 32000}}}
+  bc: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null, temperature: null}, trainer: {max_steps: 10000}}}
 
 rows:
   data: {subject: replay}

@@ -2,9 +2,9 @@
 extends: splt
 
 logs:
-  episodes: {generate: {suite: lanes, train_episodes: 1200, val_episodes: 10}}
+  episodes: {generate: {suite: lanes, train_episodes: 600, val_episodes: 10}}
 
-evaluate: {suite: lanes, episodes: 100}
+evaluate: {suite: lanes, episodes: 60}
 
 runs:
   splt: {experiment: splt_lanes}
