@@ -2,17 +2,20 @@
 
 import json
 import shutil
+from pathlib import Path
 
 import numpy as np
 import pytest
 import torch
+import yaml
 from pytorch_lightning.utilities import move_data_to_device
 
 import foreroad
 from foreroad.evaluation.episodes import run_episodes
+from foreroad.runs.config import compose, merge, shipped
 from foreroad.runs.export import export, run_exported
 from foreroad.runs.folder import RunFolder
-from foreroad.runs.training import resume, train
+from foreroad.runs.training import check_run, resume, train
 from foreroad.simulation.suites import find_suite
 from tests.builders import mlflow_run, same_weights
 from tests.devices import OneDevice
@@ -34,7 +37,12 @@ METHODS = {
 }
 
 
-@pytest.mark.parametrize("experiment", METHODS)
+VARIANTS = {"splt_dt", "critic_smc_merge", "lets_drive_reinforced", "lets_drive_open"}  # their longest test is slow
+
+
+@pytest.mark.parametrize(
+    "experiment", [pytest.param(one, marks=[pytest.mark.slow] * (one in VARIANTS)) for one in METHODS]
+)
 def test_a_method_trains_resumes_loads_drives_and_exports(experiment, runs, tmp_path):
     whole = train(experiment, ["size=smoke"], runs / "whole")
     with pytest.raises(SystemExit):
@@ -118,3 +126,23 @@ def test_a_method_trains_and_drives_on_a_gpu(experiment, runs):
     run = train(experiment, ["size=smoke", "preset=gpu"], runs / "run")
     assert run.read()["status"] == "finished"
     assert foreroad.drive(foreroad.load(run.path).cuda().policy(), METHODS[experiment], 2)["decision_ms"] > 0
+
+
+@pytest.mark.parametrize("experiment", shipped("experiment"))
+def test_every_experiment_builds_at_the_papers_size(experiment):
+    logs = dict.fromkeys(compose(experiment, ["size=paper"])["data"].keys() & {"train", "val"}, "logs")
+    with torch.device("meta"):
+        assert list(check_run(experiment, {"size": "paper", "data": logs}).parameters())
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize("experiment", sorted(METHODS.keys() - {"lets_drive", "critic_smc_merge"}))
+def test_the_papers_model_takes_a_training_step(experiment, runs):
+    smoke, paper = (compose(experiment, [f"size={size}"]) for size in ("smoke", "paper"))
+    if experiment.startswith("lets_drive"):
+        paper["model"]["planner"] = smoke["model"]["planner"]
+    few = {key: 1 for key in ("batch_size", "episodes", "states") if key in smoke["data"]}
+    keys = {"callbacks": {"closed_loop": None}, "checkpoint": {"monitor": None}, "data": few}
+    keys["trainer"] = {"max_steps": 1, "limit_val_batches": 0}
+    Path("paper.yaml").write_text(yaml.safe_dump(merge(smoke | {"model": paper["model"]}, keys)))
+    assert train("paper.yaml", [], runs / "run").read()["step"] == 1

@@ -30,6 +30,7 @@ def test_released_shards_open_whole(released, cli):
         assert len(list(open_shards(name))) == cli("inspect", name)[name] > 0
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("run", RUNS)
 def test_a_released_run_gives_the_same_outputs_resumes_and_exports(run, released, cli):
     with np.load(f"{run}.npz") as expected:

@@ -68,7 +68,11 @@ class Backbone(nn.Module):
         along, across = (torch.linspace(-0.3, 0.3, count, device=images.device) for count in (rows, columns))
         extra = [ones * along[:, None], ones * across, ones * (starts[:, 1, None, None, None] / 30 - 0.5)]
         weights = images.new_tensor([2.0] * 3 + [1.0] * 3 + [0.3, 1.0, 1.0])[:, None, None]
-        return self.layers(torch.cat([images * weights, *extra], dim=1).contiguous(memory_format=torch.channels_last))
+        inputs = torch.cat([images * weights, *extra], dim=1)
+        # Faster on a CPU, but it would export with a guard against a single state.
+        return self.layers(
+            inputs if torch.compiler.is_exporting() else inputs.contiguous(memory_format=torch.channels_last)
+        )
 
 
 def _head(inputs: int, hidden: int, outputs: int) -> nn.Sequential:

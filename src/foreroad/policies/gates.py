@@ -28,9 +28,9 @@ def _closeness(gap: Float[Tensor, "..."], reach: float) -> Float[Tensor, "..."]:
 def features(states: Float[Tensor, "... 22"]) -> Float[Tensor, "... feature"]:
     """The goal, the pursuers, the walls and the gates' posts, relative to the ego and the nearest first."""
     ego = states[..., gates.EGO]
-    goal, chasers = states[..., gates.GOAL] - ego, gates.pursuers(states) - ego[..., None, :]
+    goal, chasers = states[..., gates.GOAL] - ego, states[..., gates.CHASERS].unflatten(-1, (-1, 2)) - ego[..., None, :]
     distance, order = chasers.square().sum(-1, keepdim=True).sqrt().sort(-2)
-    bearing = torch.cat([chasers.take_along_dim(order, -2), distance], dim=-1) / distance.clamp(min=1e-6)
+    bearing = torch.cat([chasers.gather(-2, order.expand_as(chasers)), distance], dim=-1) / distance.clamp(min=1e-6)
     gap, centres = distance - gates.RADIUS - gates.PURSUER_RADIUS, states[..., gates.GATE_X] - ego[..., :1]
     order = centres.abs().argsort(-1)
     centres, half = centres.gather(-1, order), states[..., gates.GATE_WIDTH].gather(-1, order) / 2

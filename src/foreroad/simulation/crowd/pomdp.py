@@ -97,7 +97,7 @@ def _drive(graph: LaneGraph, onward: Onward, movers: Records, action: int) -> tu
     follow_lane(graph, onward, ego, ego.speed * PERIOD)
     reward = safe_reward(ego.speed, ego.desired, pedal == DECELERATE, int(decision != KEEP))
     after, ego.speed = ego.speed, max(before, ego.speed)  # stopping by the step's end excuses no contact within it
-    collision = collision_reward(ego.speed) if _crashes(graph, movers) else 0.0
+    collision = collision_reward(after) if _crashes(graph, movers) else 0.0
     ego.speed = after
     return reward, collision
 
