@@ -135,7 +135,13 @@ def sample_paths(scene: str, overrides: Sequence[str], picture: Path | None, run
     assert isinstance(layout.space, Polygons)
     colliding, stuck = layout.space.collides(paths), figures.get("acceptance", 1.0) < 0.02
     apart = figures.get("r_hat", 1.0) > CONVERGED and not stuck
-    result = {"scene": layout.name, "goal": goal, "sampler": settings.sampler, **figures, "diversity": diversity(paths)}
+    result: dict[str, Any] = {
+        "scene": layout.name,
+        "goal": goal,
+        "sampler": settings.sampler,
+        **figures,
+        "diversity": diversity(paths),
+    }
     result |= {
         "collision_rate": float(colliding.mean()),
         "colliding": colliding.tolist(),
