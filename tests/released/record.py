@@ -22,7 +22,7 @@ RUNS = {
     "splt_dt": "episodes",
     "mb2po": "episodes",
     "critic_smc": None,
-    "critic_smc_driving": "scenes",
+    "critic_smc_merge": "scenes",
     "lets_drive_reinforced": None,
     "lets_drive_open": "experiences",
     "travl": None,
@@ -44,7 +44,7 @@ def record(root):
     for experiment, logs in RUNS.items():
         keys = ["size=smoke", "trainer.max_steps=10", "callbacks.closed_loop=null", "checkpoint.monitor=null"]
         keys += [f"data.{split}={root / logs}" for split in ("train", "val") if logs]
-        keys += [f"forecaster={root / 'forecaster'}"] * (experiment in ("holos", "critic_smc_driving"))
+        keys += [f"forecaster={root / 'forecaster'}"] * (experiment in ("holos", "critic_smc_merge"))
         run = train(experiment, keys + ["data.capacity=20"] * (logs is None), root / experiment)
         np.savez(root / f"{experiment}.npz", **outputs(run.path))
     for experiment in RUNS:  # so that the archive names no folder of the machine that wrote it
@@ -56,11 +56,12 @@ def record(root):
 
 
 def anonymous(member):
-    return member.replace(uid=0, gid=0, uname="", gname="")
+    return member.replace(uid=0, gid=0, uname="", gname="", deep=False)
 
 
 if __name__ == "__main__":
     archive = Path(__file__).with_name(f"{foreroad.__version__}.tar.xz").absolute()
-    with tarfile.open(archive, "x:xz") as packed, tempfile.TemporaryDirectory() as folder, chdir(folder):
+    with tempfile.TemporaryDirectory() as folder, chdir(folder):
         record(Path(folder))
-        packed.add(".", filter=anonymous)
+        with tarfile.open(archive, "x:xz") as packed:
+            packed.add(".", filter=anonymous)

@@ -16,6 +16,8 @@ from tests.released.surface import PINNED, surface
 def released(request, tmp_path, runs):
     with tarfile.open(request.param) as archive:
         archive.extractall(tmp_path, filter="data")
+    for config in tmp_path.glob("*/config.yaml"):  # as they were written, with whole paths
+        config.write_text(config.read_text().replace("forecaster: forecaster", f"forecaster: {tmp_path}/forecaster"))
     shutil.copy(runs / "mlflow.db", tmp_path)
 
 
