@@ -4,9 +4,11 @@ A node's `lower`, `learned` and `upper` are regularised weighted utilities: they
 its depth's discount, so a backup only sums. Rewards and learned values are vectors of factors, backed up apart.
 """
 
+import gc
 import math
 import time
 from collections.abc import Iterator, Sequence
+from contextlib import contextmanager
 from dataclasses import dataclass
 from typing import Literal, NamedTuple, Protocol
 
@@ -120,13 +122,13 @@ class _Search:
     def __init__(self, model: Model, settings: DespotSettings, guide: Guide | None, count: int, began: float) -> None:
         self.model, self.settings, self.guide, self.count = model, settings, guide, count
         self.expansions, self.deadline = 0, began + (settings.seconds or math.inf)
+        self.clock, self.took = CLOCKS[settings.clock], 0.0  # seconds of the last expansion
 
     def has_budget(self) -> bool:
-        settings = self.settings
-        return self.expansions < (settings.expansions or math.inf) and CLOCKS[settings.clock]() < self.deadline
+        return self.expansions < (self.settings.expansions or math.inf) and self.clock() + self.took < self.deadline
 
     def expand(self, node: Node) -> None:
-        settings, discount = self.settings, self.model.discount
+        settings, discount, began = self.settings, self.model.discount, self.clock()
         actions, states, rewards, observations, lower, upper = self.model.expand(
             node.states, node.scenarios, node.depth
         )
@@ -154,7 +156,7 @@ class _Search:
                 child.learned = self._clipped(child, value * child.scale)
         for branch in node.branches:
             branch.back_up(settings.regularisation)
-        self.expansions += 1
+        self.expansions, self.took = self.expansions + 1, self.clock() - began
 
     def _clipped(self, node: Node, value: Float[ndarray, " factor"]) -> Float[ndarray, " factor"]:
         """Equation 6. Above the upper bound, the first factor gives up the excess."""
@@ -209,6 +211,19 @@ class _Search:
             self.back_up(node)
 
 
+@contextmanager
+def _without_collection() -> Iterator[None]:
+    """A full garbage collection near the deadline would pass it."""
+    was_on = gc.isenabled()
+    gc.disable()
+    try:
+        yield
+    finally:
+        if was_on:
+            gc.enable()
+
+
+@_without_collection()
 def despot(
     model: Model, states: ndarray, settings: DespotSettings, guide: Guide | None = None, began: float | None = None
 ) -> Found:

@@ -1,5 +1,6 @@
 """One process's part in one start of a run: a config built into a module, its data and a Trainer."""
 
+import gc
 import logging
 import warnings
 from collections.abc import Callable, Sequence
@@ -158,6 +159,9 @@ class Session:
                 self.module.compile_losses()
             self.checkpoints.judged_by = judged_by(self.experiment, folder)
             start = folder.last if folder.last.exists() else None
+            # A full collection over all that is imported would stall a step, and dirty the pages shared with workers.
+            gc.freeze()
+            stack.callback(gc.unfreeze)
             with self.launch.together(folder.path, ranks, lambda: self.logger.end("failed")):
                 torch.manual_seed(self.experiment.seed)
                 trainer.fit(self.module, datamodule=self.data, ckpt_path=start)

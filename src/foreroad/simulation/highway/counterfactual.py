@@ -54,13 +54,29 @@ def _earned(travelled: float, was_left: float, left: float, progress: float, lan
 
 
 @kernel
+def _furthest(futures: Float[ndarray, "agent time 5"]) -> float:
+    """A bound on how far ahead of a step of the ego's, or behind it, another can end that step and touch it."""
+    most = 0.0
+    for track in futures[1:]:
+        for step in range(1, len(track)):
+            moved = abs(track[step, 0] - track[step - 1, 0]) if track[step - 1, 3] > 0 and track[step, 3] > 0 else 0.0
+            most = max(most, moved + (track[step, 3] + track[step, 4]) / 2)
+    return most + (futures[0, 0, 3] + futures[0, 0, 4]) / 2
+
+
+@kernel
 def _touches(
-    before: tuple[float, float, float], after: Float[ndarray, "10"], futures: Float[ndarray, "agent time 5"], step: int
+    before: tuple[float, float, float],
+    after: Float[ndarray, "10"],
+    futures: Float[ndarray, "agent time 5"],
+    step: int,
+    furthest: float,
 ) -> bool:
     length, width = np.float64(futures[0, 0, 3]), np.float64(futures[0, 0, 4])
+    low, high = min(before[0], after[0]) - furthest, max(before[0], after[0]) + furthest
     for agent in range(1, len(futures)):
         then = futures[agent, step + 1]
-        if then[3] == 0:
+        if then[3] == 0 or not low <= then[0] <= high:
             continue
         now = futures[agent, step] if futures[agent, step, 3] > 0 else then
         x, y, end_x, end_y = now[0] - before[0], now[1] - before[1], then[0] - after[0], then[1] - after[1]
@@ -93,13 +109,13 @@ def _returns(
     returns: Float[ndarray, "state trajectory"],
 ) -> None:
     for state in range(len(waypoints)):
-        reference = references[state]
+        reference, furthest = references[state], _furthest(futures[state])
         for index in range(waypoints.shape[1]):
             pose, along, left, total, weight = (0.0, 0.0, 0.0), 0.0, float(starts[state, 0]), 0.0, 1.0
             for step in range(waypoints.shape[2]):
                 row = waypoints[state, index, step]
                 on_road = column_at(reference, row[6], RIGHT_EDGE) <= row[7] <= column_at(reference, row[6], LEFT_EDGE)
-                if not on_road or _touches(pose, row, futures[state], step):
+                if not on_road or _touches(pose, row, futures[state], step, furthest):
                     total -= weight * collision
                     break
                 total += weight * _earned(row[6] - along, left, row[7], progress, lane)

@@ -70,19 +70,29 @@ class Lattice:
 
 
 @kernel
-def column_at(reference: Float[ndarray, "point column"], along: float, column: int) -> float:
+def _segment(along: float) -> tuple[int, float]:
     at = min(max(along / SPACING + BEHIND, 0.0), POINTS - 1.0)
     index = min(int(at), POINTS - 2)
-    return reference[index, column] + (at - index) * (reference[index + 1, column] - reference[index, column])
+    return index, at - index
+
+
+@kernel
+def _within(reference: Float[ndarray, "point column"], segment: tuple[int, float], column: int) -> float:
+    index = np.uint64(segment[0])  # unsigned, so that it is not checked for counting from the end
+    first = reference[index, column]
+    return first + segment[1] * (reference[index + np.uint64(1), column] - first)
+
+
+@kernel
+def column_at(reference: Float[ndarray, "point column"], along: float, column: int) -> float:
+    return _within(reference, _segment(along), column)
 
 
 @kernel
 def _place(reference: Float[ndarray, "point 8"], along: float, left: float) -> tuple[float, float]:
-    beyond = along - min(max(along, -BEHIND * SPACING), (POINTS - 1 - BEHIND) * SPACING)
-    cos, sin = column_at(reference, along, 6), column_at(reference, along, 7)
-    return column_at(reference, along, X) + beyond * cos - left * sin, column_at(
-        reference, along, Y
-    ) + beyond * sin + left * cos
+    at, beyond = _segment(along), along - min(max(along, -BEHIND * SPACING), (POINTS - 1 - BEHIND) * SPACING)
+    cos, sin = _within(reference, at, 6), _within(reference, at, 7)
+    return _within(reference, at, X) + beyond * cos - left * sin, _within(reference, at, Y) + beyond * sin + left * cos
 
 
 @kernel
