@@ -37,6 +37,7 @@ class _Features(nn.Module):
 
 class CriticSmcModule(SoftCritic):
     architecture = (*SoftCritic.architecture, "width", "layers")
+    home = "gates"
 
     def __init__(
         self,

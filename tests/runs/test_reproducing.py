@@ -51,7 +51,8 @@ def test_the_tables_of_tasks_have_their_rows(cli, table, names):
 @pytest.mark.slow
 def test_the_tables_of_critic_smc_have_their_rows(cli):
     names = {"prior", "rejection", "value_smc", "critic_smc", "critic_control"}
-    toy = cli("reproduce", "critic_smc", "size=smoke", "workers=2")["rows"]
+    toy = cli("reproduce", "critic_smc", "size=smoke", "workers=2", "--out", "toy")["rows"]
+    assert cli("evaluate", "toy/critic", "episodes=1")["suite"] == "gates"
     assert names | {"smc/50x1024", "critic_smc/5x1"} < toy.keys()
     assert all(row["infraction_rate"] + row["arrival_rate"] <= 1 for row in toy.values())
     logs = cli("reproduce", "critic_smc_logs", "size=smoke", "workers=2")["rows"]

@@ -9,7 +9,7 @@ from foreroad.scripts.main import main
 
 def test_list_names_what_ships(cli):
     names = cli("list")
-    assert set(names) == {"experiments", "suites", "policies", "tables"}
+    assert set(names) == {"experiments", "suites", "policies", "tables", "scenes"}
     assert "forecaster" in names["experiments"]
     assert {"data_policy", "autopilot", "imitation", "p2dbm"} <= set(names["policies"])
 
@@ -58,7 +58,7 @@ def test_evaluate_scores_logs_as_validation_did_and_draws_them(cli, trained, mer
         (["evaluate", "autopilto"], "did you mean 'autopilot'?"),
         (["evaluate", "autopilot", "epsiodes=3"], "did you mean 'episodes'?"),
         (["evaluate", "autopilot", "episodes=0"], "episodes must be"),
-        (["evaluate", "autopilot", "suite=merge", "data.val=x"], "give one kind"),
+        (["evaluate", "autopilot", "suite=merge", "data.val=x"], "is a built-in policy, and takes no data"),
         (["evaluate", "autopilot", "--video", "a.avi"], "a.avi: the name must end in"),
         (["generate", "merg", "--episodes", "1", "--out", "x"], "did you mean 'merge'?"),
         (["train", "forecaster_argoverse1"], "is required"),

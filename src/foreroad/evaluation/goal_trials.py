@@ -49,6 +49,7 @@ class Trial(NamedTuple):
     goal: int
     seen: Float[ndarray, "step 2"]  # from step 1 on
     scored: dict[str, int]  # steps
+    horizons: tuple[int, ...] = ()  # steps to each goal, where they differ
 
 
 def routes(layout: Layout, goal: str, model: PathModel) -> list[Float[ndarray, "point 2"]]:
@@ -84,6 +85,13 @@ def scene_trials(settings: GoalTrials) -> Iterator[Trial]:
                 yield Trial(layout, goal, walked + rng.normal(0.0, settings.filter.noise, walked.shape), scored)
 
 
+def horizons(layout: Layout, steps: int) -> tuple[int, ...]:
+    """The usual steps in the shortest free path to each goal. With equal ones, the pace would decide the goal."""
+    cost, rng = PathCost(layout, PathModel(steps=steps)), np.random.default_rng(0)
+    found = (cost.local_optima(layout.start, layout.middle(goal), steps, 8, rng) for goal in layout.goals)
+    return tuple(max(2, round(float(arc_length(paths[costs.argmin()])[-1]) / STEP)) for paths, costs in found)
+
+
 def road_trials(logs: Shards, steps: int) -> Iterator[Trial]:
     """Vehicles that travel 20 m and end where only one exit follows. They are observed at even distances, not times."""
     spaces: dict[tuple[Any, ...], tuple[RoadSpace, ndarray]] = {}
@@ -109,9 +117,11 @@ def road_trials(logs: Shards, steps: int) -> Iterator[Trial]:
             kept = [path[0]]
             for place in path:
                 kept += [place] * bool(norm(place - kept[-1]) >= STEP * unit)
-            if count := min(len(kept) - 1, steps):
+            way = np.array(kept) / unit  # without the jitter of standing still
+            if count := int(arc_length(way)[-1] / STEP):
+                seen = interpolate(way, STEP * np.arange(1, count + 1))
                 scored = {name: max(1, round(share * count)) for name, share in TRACK_SHARES.items()}
-                yield Trial(layout, exits.pop(), np.array(kept[1:]) / unit, scored)
+                yield Trial(layout, exits.pop(), seen, scored, horizons(layout, steps))
 
 
 def score_goals(method: GoalMethod, settings: GoalTrials) -> dict[str, Any]:
@@ -122,7 +132,9 @@ def score_goals(method: GoalMethod, settings: GoalTrials) -> dict[str, Any]:
     with Progress(method, len(trials)) as progress:
         for number, trial in enumerate(trials):
             rng = np.random.default_rng([settings.seed, 1, number])
-            inference = goal_inference(method, PathCost(trial.layout, settings.model), settings.filter, rng)
+            inference = goal_inference(
+                method, PathCost(trial.layout, settings.model), settings.filter, rng, trial.horizons
+            )
             steps = (
                 range(1, max(trial.scored.values()) + 1) if method == "smc_imp" else sorted(set(trial.scored.values()))
             )

@@ -152,9 +152,9 @@ def _play(
     """For a method without a forecaster."""
     if settings.data != Logs():
         raise InputError(f"{type(module).__name__} makes no forecasts to score; run it with suite=NAME")
-    if not (settings.suite or config):
+    if not (settings.suite or module.home or config):
         raise InputError("suite is required for a checkpoint outside its run")
-    suite = _suite(settings.suite or home_suite(config), settings, None)
+    suite = _suite(settings.suite or module.home or home_suite(config), settings, None)
     policy = policy_of(module, name, settings.planner)
     check_fit(getattr(module, "spaces", None), suite)
     if picture is not None:

@@ -70,6 +70,7 @@ class Method(LightningModule, ABC):
 
     policies: ClassVar[tuple[str, ...]] = ()  # the names that `policy` takes, the default first
     planned: ClassVar[tuple[str, ...]] = ()  # those of them that take other settings in place of `planner`
+    home: ClassVar[str | None] = None  # the one suite that it can drive, if there is only one
     trains_in_parts: ClassVar[bool] = False  # some steps leave some weights without a gradient, which DDP must be told
     scores: ClassVar[tuple[str, ...]] = ()  # what validation logs, so that a misspelt monitor is refused early
     architecture: ClassVar[tuple[str, ...]] = ()  # the arguments that a resumed run may not change

@@ -24,7 +24,7 @@ from foreroad.runs.evaluating import BUILT_IN, Evaluation, evaluate, planner_of
 from foreroad.runs.experiment import SPLITS, Generate, generate_once
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.results import log_result
-from foreroad.runs.schema import differences, plain, structure
+from foreroad.runs.schema import accepted, differences, plain, structure
 from foreroad.runs.tracking import RunLogger
 from foreroad.runs.training import RUNS, check_run, train_or_continue
 from foreroad.simulation.suites import SUITES, find_suite
@@ -193,7 +193,8 @@ class _Plan:
         alone: Config = {} if self.table.workers == 1 else {"threads": 1, "data": {"workers": 0}}
         if run.forecaster is not None:
             own["forecaster"] = str(self.folder / run.forecaster)
-            alone = merge(alone, {} if self.table.workers == 1 else {"data": {"label_workers": 1}})
+            if alone:
+                alone["data"] |= accepted(compose(run.experiment, [])["data"]["_target_"], {"label_workers": 1})
         if run.logs and (source := self.logs[run.logs].generate) is not None and find_task(source.suite):
             own["generate"] = plain(source)  # tells the run its spaces before the logs exist
         return merge(merge(merge(alone, own), self.table.train), run.set)
