@@ -5,14 +5,13 @@ import pytest
 import shapely
 import yaml
 from scipy.special import softmax
-from scipy.stats import multivariate_normal
 
 from foreroad import Shards
-from foreroad.evaluation.goal_trials import GoalTrials, road_trials, routes, scene_trials
+from foreroad.evaluation.goal_trials import GoalTrials, road_trials, routes, scene_trials, score_goals
 from foreroad.planning import mcmc
 from foreroad.planning.paths.annealing import Annealing, annealed_paths
 from foreroad.planning.paths.costs import PathCost, PathModel, diversity, inner_of, straight
-from foreroad.planning.paths.goals import FilterSettings, Laplace, OwnHorizons, SmcImp
+from foreroad.planning.paths.goals import FilterSettings, Laplace, SmcImp
 from foreroad.planning.paths.layouts import read_layout, shipped_layouts
 from foreroad.planning.paths.polygons import points_in
 from foreroad.runs.store import open_store
@@ -95,20 +94,6 @@ def test_the_goal_posterior_matches_the_closed_form_with_observations_missing():
     assert 0.1 < exact[0] < 0.45
 
 
-def test_goals_with_their_own_horizons_match_the_closed_form():
-    layout, rng = read_layout(scene()), np.random.default_rng(0)
-    settings = FilterSettings(20_000, noise=0.3, annealing=Annealing(1, 1, 1.0))
-    inference = OwnHorizons(PathCost(layout, MODEL), (5, 8), settings, rng)
-    at, places, exact = np.array([1, 3]), np.array([[0.5, 0.1], [1.5, 0.2]]), []
-    for goal, steps in zip(layout.goals.values(), (5, 8), strict=True):
-        bridge = np.minimum.outer(at, at) * (steps - np.maximum.outer(at, at)) / steps / MODEL.beta
-        errors = places - at[:, None] / steps * points_in(goal, 40_000, rng)[:, None]
-        exact.append(multivariate_normal(cov=bridge + 0.09 * np.eye(2)).pdf(errors.transpose(0, 2, 1)).prod(1).mean())
-    found = [inference.observe(step, place) for step, place in zip(at, places, strict=True)]
-    np.testing.assert_allclose(found[-1], np.array(exact) / sum(exact), atol=0.02)
-    assert 0.1 < found[-1][0] < 0.9
-
-
 def test_without_obstacles_the_laplace_baseline_has_a_closed_form():
     layout, place = read_layout(scene()), np.array([1.0, 0.1])
     ends = np.array([[3.5, 1.5], [3.5, -1.0]])
@@ -165,6 +150,8 @@ def test_recorded_vehicles_have_an_exit_and_stay_in_the_maps_free_space(recorded
     assert all(
         len(one.layout.goals) == 4 and one.layout.space.clearance(one.seen)[:, 0].min() > -0.05 for one in trials
     )
+    few = FilterSettings(80, annealing=Annealing(2, 15))
+    assert score_goals("smc_imp", GoalTrials(logs=("logs",), filter=few))["brier_t2"] < 0.75  # that of guessing
 
 
 @pytest.mark.parametrize(

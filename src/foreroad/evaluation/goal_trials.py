@@ -33,13 +33,14 @@ class GoalTrials:
     scenes: tuple[str, ...] = ("pillars", "polygons", "maze", "tunnel", "fox")
     paths: int = 3  # to each goal
     logs: tuple[str, ...] = ()  # shards of recorded traffic, in place of the scenes
+    lane_margin: float = 0.0  # there, in place of `model.margin`, which would leave no room in a lane
     seed: int = 0
     model: PathModel = PathModel()
     filter: FilterSettings = FilterSettings()
 
     def __post_init__(self) -> None:
         require_positive(self, "paths")
-        require_positive(self, "seed", or_zero=True)
+        require_positive(self, "seed", "lane_margin", or_zero=True)
         for name in self.scenes:
             read_layout(name)
 
@@ -49,7 +50,6 @@ class Trial(NamedTuple):
     goal: int
     seen: Float[ndarray, "step 2"]  # from step 1 on
     scored: dict[str, int]  # steps
-    horizons: tuple[int, ...] = ()  # steps to each goal, where they differ
 
 
 def routes(layout: Layout, goal: str, model: PathModel) -> list[Float[ndarray, "point 2"]]:
@@ -85,13 +85,6 @@ def scene_trials(settings: GoalTrials) -> Iterator[Trial]:
                 yield Trial(layout, goal, walked + rng.normal(0.0, settings.filter.noise, walked.shape), scored)
 
 
-def horizons(layout: Layout, steps: int) -> tuple[int, ...]:
-    """The usual steps in the shortest free path to each goal. With equal ones, the pace would decide the goal."""
-    cost, rng = PathCost(layout, PathModel(steps=steps)), np.random.default_rng(0)
-    found = (cost.local_optima(layout.start, layout.middle(goal), steps, 8, rng) for goal in layout.goals)
-    return tuple(max(2, round(float(arc_length(paths[costs.argmin()])[-1]) / STEP)) for paths, costs in found)
-
-
 def road_trials(logs: Shards, steps: int) -> Iterator[Trial]:
     """Vehicles that travel 20 m and end where only one exit follows. They are observed at even distances, not times."""
     spaces: dict[tuple[Any, ...], tuple[RoadSpace, ndarray]] = {}
@@ -118,10 +111,9 @@ def road_trials(logs: Shards, steps: int) -> Iterator[Trial]:
             for place in path:
                 kept += [place] * bool(norm(place - kept[-1]) >= STEP * unit)
             way = np.array(kept) / unit  # without the jitter of standing still
-            if count := int(arc_length(way)[-1] / STEP):
-                seen = interpolate(way, STEP * np.arange(1, count + 1))
+            if count := min(int(arc_length(way)[-1] / STEP), steps):
                 scored = {name: max(1, round(share * count)) for name, share in TRACK_SHARES.items()}
-                yield Trial(layout, exits.pop(), seen, scored, horizons(layout, steps))
+                yield Trial(layout, exits.pop(), interpolate(way, STEP * np.arange(1, count + 1)), scored)
 
 
 def score_goals(method: GoalMethod, settings: GoalTrials) -> dict[str, Any]:
@@ -129,12 +121,11 @@ def score_goals(method: GoalMethod, settings: GoalTrials) -> dict[str, Any]:
     if settings.logs and not recorded:
         raise InputError(f"logs: no vehicle travels {LEAST_METRES:g} m and ends in a lane that has only one exit")
     trials, figures = recorded or list(scene_trials(settings)), dict[str, list[float]]()
+    model = replace(settings.model, margin=settings.lane_margin) if recorded else settings.model
     with Progress(method, len(trials)) as progress:
         for number, trial in enumerate(trials):
             rng = np.random.default_rng([settings.seed, 1, number])
-            inference = goal_inference(
-                method, PathCost(trial.layout, settings.model), settings.filter, rng, trial.horizons
-            )
+            inference = goal_inference(method, PathCost(trial.layout, model), settings.filter, rng)
             steps = (
                 range(1, max(trial.scored.values()) + 1) if method == "smc_imp" else sorted(set(trial.scored.values()))
             )

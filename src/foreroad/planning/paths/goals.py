@@ -1,8 +1,7 @@
 """Inferring an agent's goal as it moves: SMC-IMP and its two baselines (Kondic thesis, 4.3 and 4.4)."""
 
 import math
-from collections.abc import Sequence
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
 from typing import Literal, Protocol
 
 import numpy as np
@@ -60,7 +59,6 @@ class SmcImp:
         self.paths: Paths = annealed_paths(cost, ends, settings.annealing, rng)[0]
         self.log_weights = -np.log(len(goals) * counts)[self.goals]
         self.step, self.fits = 0, True  # whether some goal explained the last observation
-        self.log_evidence = 0.0
         self._seen, self._precision = np.zeros((2, cost.model.steps - 1, 2))
 
     @property
@@ -76,10 +74,6 @@ class SmcImp:
             raise InputError(
                 f"step {step} is out of order: it must be after {self.step}, and at most {self.cost.model.steps}"
             )
-        return self.absorb(step, place)
-
-    def absorb(self, step: int, place: Place) -> Posterior:
-        """From the path's last step on, the agent stays at its end."""
         self.step, variance = step, self.settings.noise**2
         gains = (
             self._pull(step, place)
@@ -89,7 +83,6 @@ class SmcImp:
         members = [np.flatnonzero(self.goals == goal) for goal in range(len(self.cost.layout.goals))]
         evidence = [logsumexp((self.log_weights + gains)[one]) - logsumexp(self.log_weights[one]) for one in members]
         self.fits = bool(max(evidence) > -SURPRISE - math.log(2 * math.pi * variance))
-        self.log_evidence += float(logsumexp(self.log_weights + gains))
         self.log_weights = self.log_weights + gains - (self.log_weights + gains).max()
         self.log_weights -= logsumexp(self.log_weights)
         for one in members:
@@ -136,24 +129,6 @@ class SmcImp:
         self.paths = with_inner(self.paths, chains.points)
 
 
-class OwnHorizons:
-    """SMC-IMP where a farther goal takes more steps: one filter for each goal, weighed by its evidence."""
-
-    def __init__(
-        self, cost: PathCost, horizons: Sequence[int], settings: FilterSettings, rng: np.random.Generator
-    ) -> None:
-        share = replace(settings, particles=max(1, settings.particles // len(horizons)))
-        self._filters = [
-            SmcImp(PathCost(replace(cost.layout, goals={name: goal}), replace(cost.model, steps=steps)), share, rng)
-            for (name, goal), steps in zip(cost.layout.goals.items(), horizons, strict=True)
-        ]
-
-    def observe(self, step: int, place: Place) -> Posterior:
-        for one in self._filters:
-            one.absorb(step, place)
-        return softmax([one.log_evidence for one in self._filters])
-
-
 class Greedy:
     """Equation 4.20: the nearer goal is the likelier."""
 
@@ -181,14 +156,17 @@ class Laplace:
 
 
 def goal_inference(
-    method: GoalMethod, cost: PathCost, settings: FilterSettings, rng: np.random.Generator, horizons: Sequence[int] = ()
+    method: GoalMethod, cost: PathCost, settings: FilterSettings, rng: np.random.Generator
 ) -> GoalInference:
-    """`horizons` are SMC-IMP's steps to each goal. The Laplace baseline does worse with them, and keeps the model's."""
     if cost.model.obstacles == "projection":
         raise InputError("model.obstacles=projection is no cost, and goal inference needs one")
-    if method == "smc_imp":
-        return OwnHorizons(cost, horizons, settings, rng) if horizons else SmcImp(cost, settings, rng)
-    return Greedy(cost) if method == "greedy" else Laplace(cost, rng)
+    return (
+        SmcImp(cost, settings, rng)
+        if method == "smc_imp"
+        else Greedy(cost)
+        if method == "greedy"
+        else Laplace(cost, rng)
+    )
 
 
 def brier(posterior: Posterior, goal: int) -> float:
