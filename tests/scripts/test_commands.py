@@ -40,6 +40,10 @@ def test_evaluate_drives_and_films_with_keys_on_either_side_of_options(cli, trai
     assert "already exists" in cli.refuses("evaluate", "autopilot", "--video", "drive.gif")
 
 
+def test_a_run_is_not_driven_and_scored_on_logs_at_once(cli, trained):
+    assert "give one kind" in cli.refuses("evaluate", trained, "suite=merge", "data.val=x")
+
+
 def test_evaluate_scores_logs_as_validation_did_and_draws_them(cli, trained, merge_logs):
     result = cli(
         "evaluate", trained / "checkpoints/last.ckpt", f"data.val={merge_logs.folder}", "--picture", "forecasts.png"
