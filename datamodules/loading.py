@@ -1,11 +1,14 @@
 """Loaders that survive bad input and signals."""
 
+import copy
+import multiprocessing
 import os
 import signal
 import sys
 import threading
 from collections.abc import Callable, Iterator
-from itertools import count
+from contextlib import suppress
+from itertools import count, cycle
 from typing import Any
 
 import torch
@@ -13,6 +16,8 @@ import webdataset
 
 from foreroad.errors import InputError
 from foreroad.parallel import follow_parent
+
+PIPE_BYTES = 1 << 20  # the most that Linux allows by default
 
 
 def turns(first: int, rank: int, ranks: int) -> Iterator[int]:
@@ -46,8 +51,30 @@ def loader(source: Callable[[], Iterator[Any]], *stages: Callable[..., Iterator[
         collate_fn=_unchanged,
         num_workers=workers,
         worker_init_fn=_leave_signals_to_parent,
+        multiprocessing_context=_roomy_context(workers),
         generator=torch.Generator(),
     ).compose(_raised)
+
+
+def _roomy_context(workers: int) -> Any:
+    """A pipe holds 64 kB, so a learner would wait for its worker to refill it several times in each batch."""
+    if not workers or sys.platform != "linux":
+        return None
+    import fcntl
+
+    usual = multiprocessing.get_context()
+    carries_batches = cycle([True] + [False] * workers)  # torch makes that queue first, and then one for each worker
+
+    def queue() -> Any:
+        made: Any = usual.Queue()
+        if next(carries_batches):
+            with suppress(OSError):  # without the room, it is only slower
+                fcntl.fcntl(made._writer.fileno(), fcntl.F_SETPIPE_SZ, PIPE_BYTES)
+        return made
+
+    context: Any = copy.copy(usual)
+    context.Queue = queue
+    return context
 
 
 def _leave_signals_to_parent(worker: int) -> None:
