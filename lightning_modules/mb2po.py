@@ -62,7 +62,7 @@ class FineTuning:
 class Mb2poModule(EpisodeMethod):
     """A checkpoint holds the latest policy iterates and not their rollouts, which are imagined again from them."""
 
-    policies = ("actor",)
+    policies = ("actor", "average")
     architecture = ("spaces", "view", "network", "fine_tuning")
     trains_in_parts = True
     iterates: Float[Tensor, "iterate parameter"]
@@ -178,7 +178,7 @@ class Mb2poModule(EpisodeMethod):
     def policy(self, name: str | None = None) -> ReactiveAgent:
         if name not in (None, *self.policies):
             raise unknown("policy", name, self.policies)
-        return ReactiveAgent(Actor(self.scales, self.awac.policy), self.spaces)
+        return ReactiveAgent(Actor(self.scales, self.awac.policy, name == "average"), self.spaces)
 
     def graph(self) -> Graph:
         example = {"observation": torch.linspace(-1, 1, 2 * self.spaces.observations).view(2, -1)}

@@ -22,7 +22,7 @@ callbacks: {closed_loop: {episodes: 10}}
 
 checkpoint: {monitor: null, every_n_steps: 5000}  # choosing by returns would not be offline
 
-trainer: {max_steps: 40000, val_check_interval: 10000, log_every_n_steps: 500, gradient_clip_val: null}
+trainer: {max_steps: 70000, val_check_interval: 10000, log_every_n_steps: 500, gradient_clip_val: null}
 
 sizes:
   smoke:

@@ -14,12 +14,12 @@ train:
 runs:
   mb2po: {experiment: mb2po, logs: replay}
   # As many policy updates as MB2PO makes.
-  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 32000}}}
+  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 62000}}}
   bc: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null, temperature: null}, trainer: {max_steps: 10000}}}
 
 rows:
   data: {subject: replay}
-  bc: {subject: bc}
+  bc: {subject: bc, set: {policy: average}}  # its heaviest component alone falls over at once
   awac: {subject: awac}
   mb2po: {subject: mb2po}
 

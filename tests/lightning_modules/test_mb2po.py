@@ -28,6 +28,12 @@ def test_the_squashed_mixture_has_torchs_density_and_its_samples_follow_it():
     torch.testing.assert_close(torch.std_mean(ours, 0), torch.std_mean(theirs.sample([40_000]), 0), atol=0.02, rtol=0)
 
 
+def test_the_average_of_a_mixture_of_narrow_components_is_the_mean_of_its_samples():
+    mixture = Mixture(torch.randn(1, 5), torch.randn(1, 5, 2), torch.full((1, 5, 2), -9.0))
+    samples = Mixture(*(one.expand(40_000, *one.shape[1:]) for one in mixture)).sample()
+    torch.testing.assert_close(mixture.average()[0], samples.mean(0), atol=0.02, rtol=0)
+
+
 def test_the_batched_ensemble_is_its_members_one_by_one():
     ensemble, rows = Ensemble(3, (2, 4, 5), nn.ReLU()), torch.randn(6, 2)
     (first, second), biases = ensemble.weights, [bias.data.normal_() for bias in ensemble.biases]

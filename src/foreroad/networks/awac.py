@@ -38,6 +38,10 @@ class Mixture(NamedTuple):
         """The centre of the heaviest component."""
         return _of(self.mean, self.logits)
 
+    def average(self) -> Float[Tensor, "row action"]:
+        """The components' centres, by their weights."""
+        return (self.logits.softmax(-1)[..., None] * self.mean.tanh()).sum(1)
+
 
 def _of(
     values: Float[Tensor, "row component action"], scores: Float[Tensor, "row component"]
@@ -60,12 +64,13 @@ class MixturePolicy(nn.Module):
 class Actor(nn.Module):
     """From the task's observation to its action."""
 
-    def __init__(self, scales: Scales, policy: MixturePolicy) -> None:
+    def __init__(self, scales: Scales, policy: MixturePolicy, averages: bool = False) -> None:
         super().__init__()
-        self.scales, self.policy = scales, policy
+        self.scales, self.policy, self.averages = scales, policy, averages
 
     def forward(self, observation: Float[Tensor, "row observation"]) -> tuple[Float[Tensor, "row action"]]:
-        return (self.scales.from_unit(self.policy(self.scales.observation(observation)).likeliest()),)
+        mixture = self.policy(self.scales.observation(observation))
+        return (self.scales.from_unit(mixture.average() if self.averages else mixture.likeliest()),)
 
 
 class Awac(nn.Module):
