@@ -27,6 +27,7 @@ def plain_decision(
         seen = torch.cat([seen, (seen[:, -1] + scales.change.undo(outputs[:, :-2]))[:, None]], dim=1)
         returns += discount**step * scales.reward.undo(outputs[:, -2])
     if steps_left > horizon:
-        returns += discount**horizon * scales.value.undo(outputs[:, -1])
+        value = outputs[:, -1] if settings.value == "decoder" else network.value(scales.observation(seen[:, -1]))[:, 0]
+        returns += discount**horizon * scales.value.undo(value)
     returns = returns.view(counts)
     return taken[returns.amin(1).argmax() * counts[1], len(actions)], returns

@@ -3,6 +3,7 @@
 from pathlib import Path
 from typing import Any
 
+import torch
 from torch import Tensor
 
 from foreroad.errors import InputError, require_positive, unknown
@@ -19,10 +20,12 @@ from foreroad.runs.method import Graph, OptimizerSettings
 from foreroad.scene.episode import Spaces
 from foreroad.simulation.suites import Suite
 
+WHITENED = 20_000  # observations that the value network takes its covariance from
+
 
 class SpltModule(EpisodeMethod):
     policies = planned = ("splt",)
-    architecture = ("spaces", "view", "network", "latents")
+    architecture = ("spaces", "view", "network", "latents", "value_width")
 
     def __init__(
         self,
@@ -36,38 +39,69 @@ class SpltModule(EpisodeMethod):
         world_beta: float = 1e-3,
         action_weight: float = 5.0,
         runtime: Runtime = "onnx",
+        world_beta_steps: int = 0,
+        value_width: int | None = None,
+        thinning: int = 1,
     ) -> None:
-        """The betas weigh each latent's KL divergence from the uniform prior, in bits."""
+        """The betas weigh each latent's KL divergence from the uniform prior, in bits.
+
+        The world's rises from zero over `world_beta_steps`, so that its latent is of use before it must pay.
+        `value_width` adds a network that rates single observations. It is cheap and needs large batches, so the VAEs
+        may learn from only one window in `thinning`.
+        """
         weights = {"policy_beta": policy_beta, "world_beta": world_beta, "action_weight": action_weight}
-        super().__init__(
-            optimizer, spaces, view, network=network, latents=latents, planner=planner, runtime=runtime, **weights
-        )
+        own = {"network": network, "latents": latents, "planner": planner, "runtime": runtime}
+        added = {"world_beta_steps": world_beta_steps, "value_width": value_width, "thinning": thinning}
+        super().__init__(optimizer, spaces, view, **own, **weights, **added)
         self.policy_beta, self.world_beta, self.action_weight = policy_beta, world_beta, action_weight
-        require_positive(self, *weights, or_zero=True)
-        self.planner, self.runtime = planner, runtime
-        self.network = Splt(spaces, view.steps, network, latents)
+        self.world_beta_steps = world_beta_steps
+        require_positive(self, *weights, "world_beta_steps", or_zero=True)
+        self.planner, self.runtime, self.value_width, self.thinning = planner, runtime, value_width, thinning
+        require_positive(self, "thinning", *["value_width"] * (value_width is not None))
+        self.network = Splt(spaces, view.steps, network, latents, value_width)
         self._decision(planner)
 
     @property
     def scales(self) -> Scales:
         return self.network.scales
 
+    def setup(self, stage: str) -> None:
+        super().setup(stage)
+        if stage == "fit" and self.network.value is not None:
+            states = self.trainer.datamodule.states(WHITENED, [])  # type: ignore[attr-defined]
+            self.network.value.whiten(self.scales.observation(torch.from_numpy(states)))
+
+    def configure_gradient_clipping(self, optimizer: Any, *settings: Any, **named: Any) -> None:
+        """The value network is left out: clipping would shrink just the batches with a rare crash."""
+        spared = [] if self.network.value is None else list(self.network.value.parameters())
+        gradients = [one.grad for one in spared]
+        for one in spared:
+            one.grad = None
+        super().configure_gradient_clipping(optimizer, *settings, **named)
+        for one, gradient in zip(spared, gradients, strict=True):
+            one.grad = gradient
+
     def losses(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
-        figures = self.network(batch)
-        errors = self.action_weight * figures["action"] + figures["state"] + figures["reward"] + figures["value"]
-        kl = self.policy_beta * figures["policy_kl_bits"] + self.world_beta * figures["world_kl_bits"]
-        return {"loss": errors + kl, **figures}
+        figures = self.network(Steps(*(rows[:: self.thinning] for rows in batch)))
+        risen = (self.global_step / self.world_beta_steps) ** 2 if self.global_step < self.world_beta_steps else 1.0
+        weights = {"action": self.action_weight, "state": 1.0, "reward": 1.0, "value": 1.0}
+        weights |= {"policy_kl_bits": self.policy_beta, "world_kl_bits": risen * self.world_beta}
+        if self.network.value is not None:
+            figures["state_value"], weights["state_value"] = self.network.value_error(batch), 1.0
+        return {"loss": torch.stack([weight * figures[name] for name, weight in weights.items()]).sum(), **figures}
 
     def _decision(self, planner: SearchSettings) -> SpltDecision:
         if (needed := planner.context + planner.horizon - 1) > self.view.steps:
             raise InputError(f"planner.context and horizon span {needed} steps, and view.steps is {self.view.steps}")
+        if planner.value == "state" and self.value_width is None:
+            raise InputError("planner.value=state needs a model with a value_width")
         return SpltDecision(self.network, planner, self.view.discount)
 
     def policy(self, name: str | None = None, planner: SearchSettings | None = None) -> SequenceAgent:
         if name not in (None, *self.policies):
             raise unknown("policy", name, self.policies)
         planner = planner or self.planner
-        architecture = planner, self.view, self.arguments["network"], self.arguments["latents"]
+        architecture = planner, self.view, self.value_width, self.arguments["network"], self.arguments["latents"]
         return SequenceAgent(self._decision(planner), self.spaces, planner.context, self.runtime, architecture)
 
     def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:

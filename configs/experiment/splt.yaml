@@ -6,10 +6,14 @@ model:
   view: {steps: 9, discount: 0.99}
   network: {width: 48, heads: 4, layers: 2, expansion: 2, activation: relu, dropout: 0.0}
   latents: {policy: 3, world: 2}
-  planner: {context: 1, horizon: 8}  # tuned on validation episodes; the manual says why
+  planner: {context: 3, horizon: 5, value: state}
+  value_width: 64
+  thinning: 8
+  world_beta: 0.02
+  world_beta_steps: 2000
   optimizer: {learning_rate: 3.0e-3}
 
-data: {batch_size: 64, windows_per_episode: 1}
+data: {batch_size: 512, windows_per_episode: 2}
 
 trainer: {max_steps: 5000, val_check_interval: 5000}
 
@@ -19,6 +23,9 @@ sizes:
       view: {steps: 6}
       network: {width: 16, heads: 2, layers: 1}
       planner: {context: 2, horizon: 5}
+      value_width: 8
+      thinning: 2
+      world_beta_steps: 15
       runtime: torch
       optimizer: {warmup_steps: 2}
     data: {batch_size: 8}
@@ -26,7 +33,11 @@ sizes:
   paper:
     model:
       network: {width: 128, heads: 8, layers: 4, expansion: 4, activation: gelu, dropout: 0.1}
-      planner: {context: 5, horizon: 5}
+      planner: {context: 5, value: decoder}
+      value_width: null
+      thinning: 1
+      world_beta: 1.0e-3
+      world_beta_steps: 0
       optimizer: {learning_rate: 1.0e-4, weight_decay: 0.1, warmup_steps: 0, decay_steps: 1000000000}
-    data: {batch_size: 256}
+    data: {batch_size: 256, windows_per_episode: 1}
     trainer: {max_steps: 19500, val_check_interval: 2000}

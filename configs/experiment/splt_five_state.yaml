@@ -7,8 +7,13 @@ model:
   view: {steps: 1}
   network: {width: 32, layers: 1}
   latents: {policy: 2, world: 2}
-  planner: {context: 1, horizon: 1}
+  planner: {context: 1, horizon: 1, value: decoder}
+  value_width: null
+  thinning: 1
+  world_beta: 1.0e-3
   runtime: torch
+
+data: {batch_size: 64, windows_per_episode: 1}
 
 checkpoint: {monitor: null}
 
@@ -17,6 +22,7 @@ trainer: {max_steps: 400, val_check_interval: 400}
 sizes:
   smoke:
     generate: {train_episodes: 10}
+    data: {batch_size: 8}
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
     trainer: {max_steps: 5000, val_check_interval: 1000}

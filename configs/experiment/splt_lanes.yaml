@@ -6,6 +6,7 @@ generate: {suite: lanes, train_episodes: 600, val_episodes: 10}
 model:
   view: {steps: 6}
   planner: {context: 2, horizon: 5}
+  world_beta_steps: 1200
 
 callbacks: {closed_loop: {episodes: 20}}
 

@@ -23,6 +23,7 @@ rows:
   dt_expected: {subject: dt, set: {planner: {target_return: 78.6}}}  # the best IDM's
   splt_optimistic: {subject: splt, set: {planner: {worlds: max}}}
   splt: {subject: splt}
+  splt/decoder_value: {subject: splt, set: {planner: {value: decoder}}}  # as in the thesis
 
 sizes:
   smoke:

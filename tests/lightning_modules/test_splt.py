@@ -11,6 +11,7 @@ from benchmarks.plain_splt import plain_decision
 from foreroad import Conditioning, SearchSettings, SequenceSettings, Spaces
 from foreroad.features.steps import Steps
 from foreroad.lightning_modules import SequencePolicyModule, SpltModule
+from foreroad.networks.splt import STRETCH, StateValue
 from foreroad.planning.splt import search
 from foreroad.runs.training import train
 
@@ -38,9 +39,10 @@ def test_the_search_joins_a_table_of_returns_as_asked(worlds, best):
     assert [found(left).returns[0, 0, 0].item() for left in (1, 2, 3)] == [2, 2 + 1, 2 + 1 + 8 / 4]
 
 
-@pytest.mark.parametrize("runtime", ["torch", "onnx"])
-def test_the_cached_planner_acts_as_recomputing_the_whole_sequence_does(runtime):
-    module = SpltModule(SPACES, network=NETWORK, planner=SearchSettings(context=3, horizon=2), runtime=runtime).eval()
+@pytest.mark.parametrize(("runtime", "value"), [("torch", "decoder"), ("torch", "state"), ("onnx", "state")])
+def test_the_cached_planner_acts_as_recomputing_the_whole_sequence_does(runtime, value):
+    planner = SearchSettings(context=3, horizon=2, value=value)
+    module = SpltModule(SPACES, network=NETWORK, planner=planner, runtime=runtime, value_width=8).eval()
     for moments in (one for name, one in module.named_buffers() if name.endswith("moments")):
         moments.uniform_(0.5, 2.0)
     agent, observations, actions, outputs = module.policy(), torch.randn(6, 3), torch.zeros(6, 2), []
@@ -66,6 +68,18 @@ def test_steps_past_an_episodes_end_change_no_loss_and_the_encoder_learns_throug
     torch.testing.assert_close(module.losses(batch_of(observations, actions, valid)), before)
     module.train().losses(batch_of(observations, actions, valid))["loss"].backward()
     assert all(model.encoder.positions.grad.abs().sum() > 0 for model in (module.network.policy, module.network.world))
+
+
+def test_whitening_gives_a_thin_direction_the_variance_of_the_others():
+    value, shared = StateValue(2, 4), torch.randn(5000, 1)
+    positions = shared + 0.2 * torch.randn(5000, 2)
+    value.whiten(positions)
+    torch.testing.assert_close((positions @ value.whitening).T.cov(), STRETCH**2 * torch.eye(2), atol=1e-2, rtol=0)
+
+
+def test_a_planner_cannot_ask_for_a_value_network_that_the_model_lacks():
+    with pytest.raises(foreroad.InputError, match="value_width"):
+        SpltModule(SPACES, network=NETWORK, planner=SearchSettings(value="state"))
 
 
 def test_a_certain_latent_costs_its_bits_and_shows_as_collapsed():

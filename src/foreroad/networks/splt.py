@@ -18,6 +18,8 @@ from foreroad.networks.sequence import MASKED, SequenceModel, SequenceSettings
 from foreroad.scene.episode import Spaces
 
 MOST_PAIRS = 4096
+STRETCH, BLUR = 3.0, 0.1  # deviations of whitened observations, and of their noise in training
+LEAST_VARIANCE = 0.01  # of a direction of the standardised ones
 
 
 @dataclass(frozen=True)
@@ -84,13 +86,44 @@ def _one_hot(scores: Float[Tensor, "... value"]) -> Float[Tensor, "... value"]:
     return torch.zeros_like(scores).scatter_(-1, scores.argmax(-1, keepdim=True), 1.0)
 
 
+class StateValue(nn.Module):
+    """The value of an observation alone. Whitening brings out thin directions, such as a gap between two positions.
+
+    Noise keeps it smooth just beside the data, which is where a planner asks.
+    """
+
+    whitening: Float[Tensor, "observation observation"]
+
+    def __init__(self, observations: int, width: int) -> None:
+        super().__init__()
+        self.layers = nn.Sequential(mlp(observations, width, width, "gelu"), mlp(width, width, 1, "gelu"))
+        self.register_buffer("whitening", torch.eye(observations))
+
+    def whiten(self, standard: Float[Tensor, "row observation"]) -> None:
+        variances, directions = torch.linalg.eigh(torch.atleast_2d(standard.T.cov()))
+        self.whitening.copy_(STRETCH * directions / variances.clamp(min=LEAST_VARIANCE).sqrt() @ directions.T)
+
+    def forward(self, standard: Float[Tensor, "... observation"]) -> Float[Tensor, "... 1"]:
+        white = standard @ self.whitening
+        return self.layers(white + BLUR * torch.randn_like(white) if self.training else white).float()
+
+
 class Splt(nn.Module):
-    def __init__(self, spaces: Spaces, steps: int, settings: SequenceSettings, latents: LatentSettings) -> None:
+    def __init__(
+        self, spaces: Spaces, steps: int, settings: SequenceSettings, latents: LatentSettings, value_width: int | None
+    ) -> None:
         super().__init__()
         self.scales = Scales(spaces)
         self.policy = SequenceVae(spaces, steps, settings, latents.policy, latents.values, spaces.actions)
         # Its outputs are the change of the observation, the reward and the value.
         self.world = SequenceVae(spaces, steps, settings, latents.world, latents.values, spaces.observations + 2)
+        self.value = None if value_width is None else StateValue(spaces.observations, value_width)
+
+    def value_error(self, batch: Steps[Tensor]) -> Float[Tensor, ""]:
+        """At the first step of each window only, since the others would add little."""
+        assert self.value is not None
+        predicted = self.value(self.scales.observation(batch.observations[:, 1]))
+        return (predicted - self.scales.value(batch.values[:, :1])).square().mean()
 
     def forward(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
         """Each quantity's mean squared error in standard deviations, and each latent's figures."""

@@ -24,6 +24,7 @@ class SearchSettings:
     context: int = 5  # observations seen, the present one included
     horizon: int = 5  # steps imagined
     worlds: Literal["min", "mean", "max"] = "min"  # how a policy's returns over the world latents are joined
+    value: Literal["decoder", "state"] = "decoder"  # what rates the future beyond the horizon
 
     def __post_init__(self) -> None:
         require_positive(self, "context", "horizon")

@@ -84,8 +84,10 @@ class SpltDecision(nn.Module):
 
         def respond(observation: Observations, action: Actions) -> tuple[Observations, Figures, Figures]:
             outputs = pairs(world.head(responding.read_step(*entries(observation, action))))
-            reward, value = scales.reward.undo(outputs[..., -2]), scales.value.undo(outputs[..., -1])
-            return observation + scales.change.undo(outputs[..., :-2]), reward, value
+            following, value = observation + scales.change.undo(outputs[..., :-2]), outputs[..., -1]
+            if self.settings.value == "state" and self.network.value is not None:
+                value = self.network.value(scales.observation(following))[..., 0]
+            return following, scales.reward.undo(outputs[..., -2]), scales.value.undo(value)
 
         now = pairs(_copies(observations[:, -1], 1, policies * worlds))
         return tuple(search(now, first, act, respond, steps_left, self.settings, self.discount))
