@@ -50,7 +50,7 @@ class CriticSmcModule(SoftCritic):
     ) -> None:
         """`layers` are the hidden ones of the state's encoder.
 
-        With `reach`, targets take weighted actions out to so many of the prior's deviations, and need far fewer.
+        With `reach`, learning takes weighted actions out to so many of the prior's deviations, and needs far fewer.
         """
         self.width, self.layers, self.reach = width, layers, reach
         require_positive(self, "width", "layers", *["reach"] * (reach is not None))
@@ -62,6 +62,13 @@ class CriticSmcModule(SoftCritic):
     def gather(self, errand: Errand) -> Rows:
         settings = self._gathering(errand.rng)
         model, start = gates_model(np.stack(list(map(gates.start, errand.seeds))), self.critic, settings.penalty)
+        if (reach := self.reach) is not None:
+            rate, log_weights = model.critic, stratified_prior(start, settings.actions, reach)[1]
+            assert rate is not None
+            model = model._replace(
+                prior=lambda states, count, step: stratified_prior(states, count, reach)[0],
+                critic=lambda states, actions, step: rate(states, actions, step) + log_weights,
+            )
         state, action, following = moves(smc(model, start, gates.STEPS, "critic_smc", settings))
         rows = {"state": state, "action": action, "following": following}
         rows |= {"infraction": has_failed(following), "terminal": has_ended(following)}

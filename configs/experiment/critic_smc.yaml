@@ -5,8 +5,8 @@ model:
   _target_: foreroad.lightning_modules.CriticSmcModule
   width: 64
   layers: 3
-  reach: 2.9
-  learning: {actions: 24, target_rate: 0.05, particles: 1, putative: [4, 256, 256]}
+  reach: 3.4  # about as far as the best of 1,024 draws goes
+  learning: {actions: 32, target_rate: 0.05, particles: 1, putative: [4, 48, 48]}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.0}
 
 data: {batch_size: 512, capacity: 400000, episodes: 128, every: 100}
@@ -14,7 +14,7 @@ data: {batch_size: 512, capacity: 400000, episodes: 128, every: 100}
 callbacks:
   closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: gates, policy: critic_control, episodes: 200}
 
-trainer: {max_steps: 24000, val_check_interval: 12000}
+trainer: {max_steps: 40000, val_check_interval: 10000}
 
 sizes:
   smoke:

@@ -53,14 +53,14 @@ def prior(states: Float[Tensor, "... 22"], count: int, step: int = 0) -> Float[T
 
 
 def stratified_prior(
-    states: Float[Tensor, "row 22"], count: int, reach: float
-) -> tuple[Float[Tensor, "row putative 2"], Float[Tensor, " putative"]]:
+    states: Float[Tensor, "... 22"], count: int, reach: float
+) -> tuple[Float[Tensor, "... putative 2"], Float[Tensor, " putative"]]:
     """Actions spread evenly within `reach` deviations, along a spiral turned at random, and their log-weights."""
     order = torch.arange(count, device=states.device)
     radius = reach * ((order + 0.5) / count).sqrt()
-    angle = 2 * math.pi * (order * GOLDEN + torch.rand_like(states[:, :1]))
+    angle = 2 * math.pi * (order * GOLDEN + torch.rand_like(states[..., :1]))
     noise = gates.NOISE * radius[:, None] * torch.stack([angle.cos(), angle.sin()], dim=-1)
-    return gates.drift(states)[:, None] + noise, (-radius.square() / 2).log_softmax(0) + math.log(count)
+    return gates.drift(states)[..., None, :] + noise, (-radius.square() / 2).log_softmax(0) + math.log(count)
 
 
 def has_ended(states: Float[Tensor, "... 22"]) -> Bool[Tensor, "..."]:
