@@ -20,6 +20,7 @@ from foreroad.policies.gates import (
     has_ended,
     has_failed,
     prior,
+    stratified,
     stratified_prior,
 )
 from foreroad.runs.method import Graph, OptimizerSettings
@@ -62,13 +63,8 @@ class CriticSmcModule(SoftCritic):
     def gather(self, errand: Errand) -> Rows:
         settings = self._gathering(errand.rng)
         model, start = gates_model(np.stack(list(map(gates.start, errand.seeds))), self.critic, settings.penalty)
-        if (reach := self.reach) is not None:
-            rate, log_weights = model.critic, stratified_prior(start, settings.actions, reach)[1]
-            assert rate is not None
-            model = model._replace(
-                prior=lambda states, count, step: stratified_prior(states, count, reach)[0],
-                critic=lambda states, actions, step: rate(states, actions, step) + log_weights,
-            )
+        if self.reach is not None:
+            model = stratified(model, start, settings.actions, self.reach)
         state, action, following = moves(smc(model, start, gates.STEPS, "critic_smc", settings))
         rows = {"state": state, "action": action, "following": following}
         rows |= {"infraction": has_failed(following), "terminal": has_ended(following)}

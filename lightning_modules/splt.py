@@ -82,7 +82,7 @@ class SpltModule(EpisodeMethod):
             one.grad = gradient
 
     def losses(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
-        figures = self.network(Steps(*(rows[:: self.thinning] for rows in batch)))
+        figures = self.network(Steps(*(rows[:: self.thinning if self.training else 1] for rows in batch)))
         risen = (self.global_step / self.world_beta_steps) ** 2 if self.global_step < self.world_beta_steps else 1.0
         weights = {"action": self.action_weight, "state": 1.0, "reward": 1.0, "value": 1.0}
         weights |= {"policy_kl_bits": self.policy_beta, "world_kl_bits": risen * self.world_beta}

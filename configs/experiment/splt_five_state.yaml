@@ -11,6 +11,7 @@ model:
   value_width: null
   thinning: 1
   world_beta: 1.0e-3
+  world_beta_steps: 0
   runtime: torch
 
 data: {batch_size: 64, windows_per_episode: 1}

@@ -18,4 +18,5 @@ sizes:
     callbacks: {closed_loop: {episodes: 1}}
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
+    model: {world_beta_steps: 0}
     trainer: {max_steps: 19500, val_check_interval: 2000}

@@ -12,6 +12,7 @@ from foreroad.features.example import example_entities
 from foreroad.lightning_modules import CriticSmcModule, DrivingCriticModule, SoftQ
 from foreroad.networks.critic import Critic
 from foreroad.planning.smc import Model, moves, smc
+from foreroad.policies.gates import gates_model, stratified
 from foreroad.policies.steered import Traffic, moved, touches
 from foreroad.runs.soft_critic import SoftCritic
 from foreroad.runs.training import resume, train
@@ -170,3 +171,14 @@ def test_workers_change_no_bit_and_actors_may_run_beside_the_learner(runs):
     loose = train("critic_smc", [*keys, "data.workers=2", "data.deterministic=false"], runs / "loose")
     state = torch.load(resume(loose.path, ["trainer.max_steps=30"]).last, weights_only=True)["ReplayDataModule"]
     assert 7 <= state["begun"] <= 11
+
+
+def test_particles_from_stratified_actions_follow_the_prior_where_nothing_threatens():
+    model, start = gates_model(gates.start(0)[None], CriticSmcModule().critic, 0.0)
+    model = stratified(model._replace(critic=lambda states, actions, step: 0 * actions[..., 0]), start, 32, 3.4)
+    actions, states = model.prior(start[None], 32, 0), start.expand(1, 32, -1)
+    factors = model.critic(start[None], actions, 0)[0]
+    squares = ((actions[0, 0] - gates.drift(start)) / gates.NOISE).square().sum(-1)
+    assert float(factors[0].softmax(0) @ squares) == pytest.approx(2.0, abs=0.1)  # of two standard normals
+    # SMC then weighs a particle by its reward less its factor, which must not undo that choice.
+    torch.testing.assert_close(model.reward(states, actions[0], states, 0), factors, atol=1e-4, rtol=0)

@@ -77,6 +77,15 @@ def test_whitening_gives_a_thin_direction_the_variance_of_the_others():
     torch.testing.assert_close((positions @ value.whitening).T.cov(), STRETCH**2 * torch.eye(2), atol=1e-2, rtol=0)
 
 
+def test_thinning_holds_windows_back_from_the_vaes_in_training_and_not_in_validation():
+    module = SpltModule(SPACES, network=NETWORK, value_width=4, thinning=2)
+    batch = batch_of(torch.randn(4, 10, 3), torch.randn(4, 9, 2), torch.ones(4, 9))
+    batch.observations[1] = torch.nan
+    figures = module.losses(batch)
+    assert figures["state"].isfinite() and figures["state_value"].isnan()
+    assert module.eval().losses(batch)["state"].isnan()
+
+
 def test_a_planner_cannot_ask_for_a_value_network_that_the_model_lacks():
     with pytest.raises(foreroad.InputError, match="value_width"):
         SpltModule(SPACES, network=NETWORK, planner=SearchSettings(value="state"))

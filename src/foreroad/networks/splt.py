@@ -104,7 +104,7 @@ class StateValue(nn.Module):
         self.whitening.copy_(STRETCH * directions / variances.clamp(min=LEAST_VARIANCE).sqrt() @ directions.T)
 
     def forward(self, standard: Float[Tensor, "... observation"]) -> Float[Tensor, "... 1"]:
-        white = standard @ self.whitening
+        white = (standard[..., None] * self.whitening).sum(-2)  # autocast would round a matmul by more than BLUR
         return self.layers(white + BLUR * torch.randn_like(white) if self.training else white).float()
 
 

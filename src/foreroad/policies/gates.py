@@ -87,6 +87,24 @@ def gates_model(starts: Float[ndarray, "problem 22"], critic: Critic, penalty: f
     return model, torch.tensor(starts, device=device)
 
 
+def stratified(model: Model, start: Float[Tensor, "problem 22"], count: int, reach: float) -> Model:
+    """The same posterior for CriticSMC, from `count` actions of `stratified_prior`. Its evidence is not kept."""
+    rate, log_weights = model.critic, stratified_prior(start, count, reach)[1]
+    assert rate is not None
+
+    def reward(states: Tensor, actions: Tensor, moved: Tensor, step: int) -> Tensor:
+        """With the action's weight, which SMC takes out again along with the critic's value."""
+        squares = ((actions - gates.drift(states)) / gates.NOISE).square().sum(-1)
+        weight = log_weights[0] + (reach**2 / (2 * count) - squares) / 2
+        return model.reward(states, actions, moved, step) + weight * ~has_ended(states)
+
+    return model._replace(
+        prior=lambda states, count, step: stratified_prior(states, count, reach)[0],
+        critic=lambda states, actions, step: rate(states, actions, step) + log_weights,
+        reward=reward,
+    )
+
+
 class GatesAgent:
     """Implements `Agent`. As the model is exact, it plans once. `critic_control` uses no model, and reacts instead."""
 
