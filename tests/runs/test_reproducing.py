@@ -37,8 +37,8 @@ def test_the_outside_table_trains_and_drives_in_both_simulators(cli):
 @pytest.mark.parametrize(
     ("table", "names"),
     [
-        ("splt", "best_idm bc dt_max dt_expected splt_optimistic splt"),
-        ("splt_lanes", "bc dt_max splt_optimistic splt data_policy autopilot"),
+        ("splt", "best_idm bc dt_max dt_expected splt_optimistic splt splt/decoder_value"),
+        ("splt_lanes", "bc dt_max splt_optimistic splt splt/decoder_value data_policy autopilot"),
         ("mb2po", "data bc awac mb2po"),
     ],
 )
