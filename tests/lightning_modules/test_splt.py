@@ -39,7 +39,8 @@ def test_the_search_joins_a_table_of_returns_as_asked(worlds, best):
     assert [found(left).returns[0, 0, 0].item() for left in (1, 2, 3)] == [2, 2 + 1, 2 + 1 + 8 / 4]
 
 
-@pytest.mark.parametrize(("runtime", "value"), [("torch", "decoder"), ("torch", "state"), ("onnx", "state")])
+@pytest.mark.parametrize("runtime", ["torch", "onnx"])
+@pytest.mark.parametrize("value", ["decoder", "state"])
 def test_the_cached_planner_acts_as_recomputing_the_whole_sequence_does(runtime, value):
     planner = SearchSettings(context=3, horizon=2, value=value)
     module = SpltModule(SPACES, network=NETWORK, planner=planner, runtime=runtime, value_width=8).eval()
