@@ -4,8 +4,8 @@ extends: method/online
 model:
   _target_: foreroad.lightning_modules.LetsDriveModule
   suite: crowd
-  network: {convolutions: [[16, 8, 4], [32, 4, 2], [32, 3, 1]], hidden: 128}
-  planner: {scenarios: 5, depth: 11, expansions: 12}
+  network: {convolutions: [[16, 8, 4], [32, 4, 2], [32, 3, 1]], hidden: 128, soft_masks: true}
+  planner: {scenarios: 5, depth: 11, expansions: 12, caution: 0.2}
   entropy: {steps: 2000}
   optimizer: {learning_rate: 1.0e-3, weight_decay: 0.01}
 
@@ -32,8 +32,8 @@ sizes:
   paper:  # 300,000 rows of experience
     threads: 1
     model:
-      network: {convolutions: [[32, 8, 4], [64, 4, 2], [64, 3, 1]], hidden: 512}
-      planner: {expansions: null, seconds: 0.3}
+      network: {convolutions: [[32, 8, 4], [64, 4, 2], [64, 3, 1]], hidden: 512, soft_masks: false}
+      planner: {expansions: null, seconds: 0.3, caution: 1.0}
       virtual: 1.0
       entropy: {steps: 230000}
       optimizer: {learning_rate: 1.0e-4, warmup_steps: 0, decay_steps: 1000000000}

@@ -1,9 +1,11 @@
+from dataclasses import replace
+
 import numpy as np
 import pytest
 import torch
 from PIL import Image
 
-from foreroad import CrowdPlanner, PriorSettings
+from foreroad import CrowdPlanner, PriorSettings, drive
 from foreroad.evaluation.experience import labelled_episode
 from foreroad.lightning_modules import Entropy, LetsDriveModule
 from foreroad.policies.crowd import CrowdPolicy
@@ -50,6 +52,34 @@ def test_supervision_fits_both_factors_and_holds_the_entropy_at_its_target(rows)
     assert figures["entropy"].item() == pytest.approx(0.65 * np.log(9), abs=0.08)
     assert (chances.argmax(1) == batch["best"]).float().mean() > 0.9
     np.testing.assert_allclose(values.detach(), some["value"], rtol=0.1)
+
+
+def test_soft_masks_give_the_mean_cost_of_a_collision_that_is_unlikely(rows):
+    same = {name: one[[0] * 10] for name, one in rows.items()}
+    same["value"][:, 1] = [-3000.0] * 2 + [0.0] * 8
+    module = LetsDriveModule(network=replace(SMALL, soft_masks=True))
+    batch, _ = fitted(module, same, 300)
+    assert module.networks.values(batch["images"], batch["speeds"])[0, 1].item() == pytest.approx(-600, rel=0.05)
+    module.networks.soft_masks = False
+    assert module.networks.values(batch["images"], batch["speeds"])[0, 1] == 0
+
+
+class Fearful:
+    """Expects a collision in proportion to the ego's speed."""
+
+    def chances(self, seen):
+        return np.full((len(seen["speeds"]), 9), 1 / 9)
+
+    def values(self, seen):
+        return np.column_stack([np.full(len(seen["speeds"]), -10.0), -30.0 * seen["speeds"][:, 0]])
+
+
+def test_caution_trades_speed_for_the_learned_risk():
+    bold, cautious = (
+        drive(CrowdPolicy(CrowdPlanner(2, 4, 1, agents=8, caution=caution), Fearful()), "crowd", 1)["speed"]
+        for caution in (0.0, 1.0)
+    )
+    assert cautious < bold / 2
 
 
 def test_discrete_sac_finds_the_softmax_of_one_step_rewards(rows):

@@ -15,13 +15,14 @@ from foreroad.simulation.crowd.sketch import CHANNELS, FRAMES, RASTER
 Images = Float[Tensor, "row channel height width"]
 Speeds = Float[Tensor, "row frame"]
 VALUE_UNITS = (-32.0, -3000.0)  # of the safe factor, and of the collision factor
-SMALLEST = 1.0  # a factor nearer to zero counts as zero
+SMALLEST = (1.0, 50.0)  # a factor nearer to zero counts as zero; the least collision in a search of 5 scenarios is 60
 
 
 @dataclass(frozen=True)
 class PriorSettings:
     convolutions: tuple[tuple[int, int, int], ...] = ((32, 8, 4), (64, 4, 2), (64, 3, 1))  # channels, kernel, stride
     hidden: int = 512
+    soft_masks: bool = False  # keep each mask as a chance; rounded to 0 or 1, it hides all but likely collisions
 
     def __post_init__(self) -> None:
         require_positive(self, "hidden")
@@ -44,11 +45,13 @@ class PriorNetworks(nn.Module):
     def __init__(self, settings: PriorSettings) -> None:
         super().__init__()
         self.policy, self.value = HistoryNetwork(settings), HistoryNetwork(settings, 4)
+        self.soft_masks = settings.soft_masks
 
     def values(self, images: Images, speeds: Speeds) -> Float[Tensor, "row 2"]:
         """Equation 11: each factor's mask times its value."""
         masks, values = self.value(images, speeds).chunk(2, dim=1)
-        return (masks > 0) * values.clamp(min=0.0) * values.new_tensor(VALUE_UNITS)
+        masks = masks.sigmoid() if self.soft_masks else masks > 0
+        return masks * values.clamp(min=0.0) * values.new_tensor(VALUE_UNITS)
 
     def forward(self, images: Images, speeds: Speeds) -> tuple[Float[Tensor, "row action"], Float[Tensor, "row 2"]]:
         return self.policy(images, speeds).softmax(1), self.values(images, speeds)
@@ -56,7 +59,7 @@ class PriorNetworks(nn.Module):
 
 def value_losses(outputs: Float[Tensor, "row 4"], labels: Float[Tensor, "row 2"]) -> tuple[Tensor, Tensor]:
     """Equations 14 and 15, for each row."""
-    (masks, values), present = outputs.chunk(2, dim=1), (labels < -SMALLEST).float()
+    (masks, values), present = outputs.chunk(2, dim=1), (labels < -labels.new_tensor(SMALLEST)).float()
     errors = present * (values - labels / labels.new_tensor(VALUE_UNITS))
     return (masks.sigmoid() - present).square().sum(1), errors.square().sum(1)
 

@@ -29,10 +29,13 @@ class CrowdPlanner(DespotSettings):
     agents: int = 20  # the nearest others, which are the state
     # A collision of the default policy counts until the search finds a way round it, whatever the network expects.
     heed_rollouts: bool = True
+    # The weight of the learned collision factor. Its labels are a search's, and most that a search fears never happens.
+    caution: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "agents")
+        require_positive(self, "caution", or_zero=True)
         if self.agents >= AGENTS:
             raise InputError(f"agents must be at most {AGENTS - 1}, which the networks see, not {self.agents}")
 
@@ -80,21 +83,21 @@ class Situation(NamedTuple):
     def search(
         self, settings: CrowdPlanner, priors: Priors | None, rng: np.random.Generator, began: float | None = None
     ) -> Found:
-        guide = None if priors is None else _Guide(self, priors, settings.heed_rollouts)
+        guide = None if priors is None else _Guide(self, priors, settings)
         return despot(self.model(settings.depth, rng), self.states, settings, guide, began)
 
 
 class _Guide(NamedTuple):
     situation: Situation
     priors: Priors
-    heeds_rollouts: bool
+    settings: CrowdPlanner
 
     def prior(self, node: Node) -> Float[ndarray, " action"]:
         return self.priors.chances(self.situation.sketch([node]))[0]
 
     def values(self, nodes: Sequence[Node]) -> Float[ndarray, "node 2"]:
-        values = self.priors.values(self.situation.sketch(nodes))
-        if self.heeds_rollouts:
+        values = self.priors.values(self.situation.sketch(nodes)) * (1.0, self.settings.caution)
+        if self.settings.heed_rollouts:
             values[:, 1] = np.minimum(values[:, 1], [node.default[1] / node.scale for node in nodes])
         return values
 
