@@ -21,7 +21,7 @@ import torch
 from process_tree import children
 
 from foreroad.console import say
-from foreroad.evaluation.episodes import generate
+from foreroad.evaluation.generating import generate
 from foreroad.runs import training  # noqa: F401 (imported once, for all forks)
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.store import open_store

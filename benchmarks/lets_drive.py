@@ -17,7 +17,7 @@ from rock_sample import play_both
 from timing import side_by_side
 
 from foreroad import CrowdPlanner
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.lightning_modules import LetsDriveModule
 from foreroad.policies.crowd import Moment
 from foreroad.simulation.crowd.gamma import new_planes

@@ -28,7 +28,7 @@ import torch
 from process_tree import peak_memory
 
 from foreroad.console import say
-from foreroad.evaluation.episodes import generate
+from foreroad.evaluation.generating import generate
 from foreroad.runs.config import compose, resolve
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.schema import instantiate

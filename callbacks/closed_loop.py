@@ -6,10 +6,9 @@ from pathlib import Path
 import torch.distributed
 from pytorch_lightning import Callback, LightningModule, Trainer
 
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.evaluation.closed_loop import FIGURES, summarise
-from foreroad.evaluation.episodes import check_fit, run_episodes
-from foreroad.evaluation.running import EpisodeResult
+from foreroad.evaluation.running import EpisodeResult, check_fit, run_episodes
 from foreroad.evaluation.video import episode_frames, write_video
 from foreroad.files import write_json
 from foreroad.runs.method import Method
@@ -38,8 +37,7 @@ class ClosedLoop(Callback):
         if not isinstance(module, Method):
             raise InputError(f"{type(module).__name__} has no policy to drive with")
         check_fit(getattr(module, "spaces", None), self.suite)
-        if self.policy not in (None, *module.policies):
-            raise unknown("policy", self.policy, module.policies)
+        module.policy_name(self.policy)
 
     def on_validation_epoch_end(self, trainer: Trainer, pl_module: LightningModule) -> None:
         if trainer.sanity_checking:
@@ -50,7 +48,7 @@ class ClosedLoop(Callback):
         results = list(run_episodes(policy, self.suite, filmed, record=True))
         if results:
             path = _new_file(trainer, "videos", ".mp4")
-            title = f"{self.policy or pl_module.policies[0]} at step {trainer.global_step}"
+            title = f"{pl_module.policy_name(self.policy)} at step {trainer.global_step}"
             write_video(episode_frames([result.scene for result in results if result.scene], title), path)
         results += run_episodes(
             policy, self.suite, mine[len(filmed) :], label="driving" if trainer.is_global_zero else None

@@ -11,9 +11,9 @@ from torch import Tensor
 
 from foreroad.errors import InputError, naming, require_positive
 from foreroad.evaluation.critic_map import draw_critic
-from foreroad.evaluation.episodes import check_fit, run_episodes
 from foreroad.evaluation.open_loop import tensors
 from foreroad.evaluation.rollouts import Sampler, disturbed_starts, score_rollouts
+from foreroad.evaluation.running import check_fit, run_episodes
 from foreroad.features.entities import Entities, View
 from foreroad.features.example import example_entities
 from foreroad.features.raster import Raster
@@ -169,7 +169,7 @@ class DrivingCriticModule(SoftCritic):
         """Traffic that reacts is not forked for each particle, so there is one. Leaving the road is an infraction."""
         episodes, made = [], list[list[Tensor]]()
 
-        def note(seen: Entities[Tensor], actions: Tensor, action: Tensor) -> None:
+        def note(seen: Entities[Tensor], action: Tensor) -> None:
             made.append([self._stored(seen), action, self._prior(seen, self.learning.actions)])
 
         policy = self._policy("critic_control", self._gathering(errand.rng), note)

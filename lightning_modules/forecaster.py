@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.evaluation.metrics import NAMES, ForecastMetrics
 from foreroad.evaluation.open_loop import score
 from foreroad.features.entities import View
@@ -87,8 +87,7 @@ class ForecasterModule(Method):
 
     def policy(self, name: str | None = None, planner: PlannerSettings | None = None) -> TrajectoryPolicy:
         """`p2dbm`, with the module's planner settings unless others are given, or `imitation`."""
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        name = self.policy_name(name)
         if name == "imitation":
             return TrajectoryPolicy(most_likely_mode(self.forecaster), self.view, self.device)
         return TrajectoryPolicy(

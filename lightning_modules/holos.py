@@ -10,7 +10,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torchmetrics import MeanMetric
 
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.features.entities import View
 from foreroad.features.windows import Windows
 from foreroad.networks.forecaster import Forecaster, ForecasterSettings
@@ -141,8 +141,7 @@ class HolosModule(Method):
         self.error.reset()
 
     def policy(self, name: str | None = None) -> TrajectoryPolicy:
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        self.policy_name(name)
         return TrajectoryPolicy(selected_skill(self.selector, self.runtime), self.view, self.device)
 
     def graph(self) -> Graph:

@@ -10,10 +10,10 @@ from PIL import Image
 from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
-from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.errors import InputError, naming, require_positive
 from foreroad.evaluation.beliefs import belief_frames
-from foreroad.evaluation.episodes import check_fit
 from foreroad.evaluation.experience import VIRTUAL, Behaviour, labelled_episode
+from foreroad.evaluation.running import check_fit
 from foreroad.logs.replay import Rows, joined
 from foreroad.networks.priors import (
     HistoryNetwork,
@@ -159,8 +159,7 @@ class LetsDriveModule(OnlineMethod):
 
     def policy(self, name: str | None = None, planner: CrowdPlanner | None = None) -> CrowdPolicy:
         """The guided search, the search alone, or the policy network alone."""
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        name = self.policy_name(name)
         priors = None if name == "pomdp" else NetworkPriors(self.networks, self.runtime, self.settings)
         policy = CrowdPolicy(planner or self.planner, priors)
         if name == "network":

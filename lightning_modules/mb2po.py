@@ -10,7 +10,7 @@ from torch import Tensor
 from torch.nn.utils import parameters_to_vector, vector_to_parameters
 
 from foreroad.console import warn
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.awac import Actor, Awac
 from foreroad.networks.ensemble import Dynamics, Transitions
@@ -176,8 +176,7 @@ class Mb2poModule(EpisodeMethod):
         self._collected = iterate + 1
 
     def policy(self, name: str | None = None) -> ReactiveAgent:
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        name = self.policy_name(name)
         return ReactiveAgent(Actor(self.scales, self.awac.policy, name == "average"), self.spaces)
 
     def graph(self) -> Graph:

@@ -2,7 +2,7 @@
 
 from torch import Tensor
 
-from foreroad.errors import InputError, unknown
+from foreroad.errors import InputError
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.scales import Scales
 from foreroad.networks.sequence import SequenceSettings
@@ -50,8 +50,7 @@ class SequencePolicyModule(EpisodeMethod):
         return {"loss": self.network(batch)}
 
     def policy(self, name: str | None = None, planner: Conditioning | None = None) -> SequenceAgent:
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        self.policy_name(name)
         self._check(planner := planner or self.planner)
         target = float(self.scales.best_return) if planner.target_return is None else planner.target_return
         architecture = self.view, self.arguments["network"], self.network.conditioned

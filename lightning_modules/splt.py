@@ -6,7 +6,7 @@ from typing import Any
 import torch
 from torch import Tensor
 
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.evaluation.world_latents import draw_world_latents
 from foreroad.features.steps import Steps, StepView
 from foreroad.networks.scales import Scales
@@ -98,8 +98,7 @@ class SpltModule(EpisodeMethod):
         return SpltDecision(self.network, planner, self.view.discount)
 
     def policy(self, name: str | None = None, planner: SearchSettings | None = None) -> SequenceAgent:
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        self.policy_name(name)
         planner = planner or self.planner
         architecture = planner, self.view, self.value_width, self.arguments["network"], self.arguments["latents"]
         return SequenceAgent(self._decision(planner), self.spaces, planner.context, self.runtime, architecture)

@@ -10,11 +10,11 @@ import torch
 from PIL import Image
 from torch import Tensor
 
-from foreroad.errors import naming, require_positive, unknown
+from foreroad.errors import naming, require_positive
 from foreroad.evaluation.candidates import candidate_frames
 from foreroad.evaluation.drawing import mosaic
-from foreroad.evaluation.episodes import check_fit
 from foreroad.evaluation.lattice_experience import lattice_episodes
+from foreroad.evaluation.running import check_fit
 from foreroad.logs.replay import Rows, row_count
 from foreroad.networks.targets import check_rate, follow, target_of
 from foreroad.networks.travl import CHANNELS, VALUE_UNIT, ControlScorer, TrajectoryScorer, TravlSettings
@@ -163,8 +163,7 @@ class TravlModule(OnlineMethod):
 
     def policy(self, name: str | None = None) -> LatticePolicy:
         """Each world is decided alone, so that its bits do not depend on its batch."""
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
+        self.policy_name(name)
         return LatticePolicy(
             self.lattice, lambda moments: [int(self._valuer(one.state).argmax()) for one in moments], self.controls
         )

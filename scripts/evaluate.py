@@ -18,7 +18,9 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("subject", metavar="RUN_OR_POLICY")
     add_overrides(parser)
     parser.add_argument("--video", type=local, metavar="FILE", help="film the first episodes, as .mp4, .webm or .gif")
-    parser.add_argument("--picture", type=local, metavar="FILE", help="draw forecasts, or SPLT's futures, as .png")
+    parser.add_argument(
+        "--picture", type=local, metavar="FILE", help="draw forecasts, or a method's own picture, as .png"
+    )
     add_allow_import(parser)
 
 

@@ -15,11 +15,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument("--out", type=local, required=True, metavar="DIR", help="a new folder for the shards")
     parser.add_argument("--seed", type=int, default=0, help="different seeds share no episode (default 0)")
     parser.add_argument(
-        "--policy", default="data_policy", help="data_policy (default), autopilot, or in a task random or sac"
+        "--policy",
+        default="data_policy",
+        help="data_policy (default), autopilot, pomdp for LeTS-Drive, or in a task random or sac",
     )
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from foreroad.evaluation.episodes import generate
+    from foreroad.evaluation.generating import generate
 
     return generate(args.suite, args.episodes, args.out, args.seed, policy=args.policy).summary()

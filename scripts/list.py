@@ -6,7 +6,9 @@ from typing import Any
 from .showing import listing
 
 show = listing
-LEARNED = ("critic_smc", "critic_control", "value_smc", "smc", "rejection", "prior", "lets_drive", "network", "travl")
+# Written out, since importing the modules takes seconds.
+LEARNED = ("imitation", "p2dbm", "holos", "splt", "sequence", "actor", "average", "travl", "lets_drive", "network")
+STEERED = ("critic_smc", "critic_control", "value_smc", "smc", "rejection", "prior")
 
 
 def add_arguments(parser: argparse.ArgumentParser) -> None:
@@ -22,7 +24,7 @@ def run(args: argparse.Namespace) -> dict[str, Any]:
     return {
         "experiments": shipped("experiment"),
         "suites": [*SUITES, *TASKS],
-        "policies": [*BUILT_IN, "imitation", "p2dbm", "holos", "splt", "sequence", "actor", *LEARNED],
+        "policies": [*BUILT_IN, *LEARNED, *STEERED],
         "tables": shipped("table"),
         "scenes": shipped("layout"),
     }

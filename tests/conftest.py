@@ -7,7 +7,7 @@ import pytest
 
 import foreroad  # noqa: F401 (switches telemetry off before any dependency is imported)
 from foreroad.credentials import KEPT
-from foreroad.evaluation.episodes import generate
+from foreroad.evaluation.generating import generate
 from foreroad.scripts.main import main
 
 ROOT = Path(__file__).parent.parent

@@ -10,9 +10,10 @@ import torch
 import yaml
 from pytorch_lightning.utilities import move_data_to_device
 
-import foreroad
-from foreroad.evaluation.episodes import run_episodes
+import foreroad.lightning_modules
+from foreroad.evaluation.running import run_episodes
 from foreroad.runs.config import compose, merge, shipped
+from foreroad.runs.evaluating import BUILT_IN
 from foreroad.runs.export import export, run_exported
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.training import check_run, resume, train
@@ -128,6 +129,12 @@ def test_a_method_trains_and_drives_on_a_gpu(experiment, runs):
     assert foreroad.drive(foreroad.load(run.path).cuda().policy(), METHODS[experiment], 2)["decision_ms"] > 0
 
 
+def test_list_names_every_methods_policies(cli):
+    classes = (getattr(foreroad.lightning_modules, name) for name in foreroad.lightning_modules.__all__)
+    named = {name for one in classes if one.__name__.endswith("Module") for name in one.policies}
+    assert named | set(BUILT_IN) == set(cli("list")["policies"])
+
+
 @pytest.mark.parametrize("experiment", shipped("experiment"))
 def test_every_experiment_builds_at_the_papers_size(experiment):
     logs = dict.fromkeys(compose(experiment, ["size=paper"])["data"].keys() & {"train", "val"}, "logs")
@@ -136,7 +143,7 @@ def test_every_experiment_builds_at_the_papers_size(experiment):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("experiment", sorted(METHODS.keys() - {"lets_drive", "critic_smc_merge"}))
+@pytest.mark.parametrize("experiment", shipped("experiment"))
 def test_the_papers_model_takes_a_training_step(experiment, runs):
     smoke, paper = (compose(experiment, [f"size={size}"]) for size in ("smoke", "paper"))
     if experiment.startswith("lets_drive"):

@@ -22,6 +22,12 @@ def unknown(what: str, name: object, known: Iterable[str], prefix: str = "") -> 
     return InputError(f"unknown {what} '{prefix}{name}'; {hint}")
 
 
+def missing_extra(what: str, extra: str, error: Exception) -> InputError:
+    return InputError(
+        f"{what} needs the extra '{extra}' ({error}); in a clone of Foreroad, run: pip install '.[{extra}]'"
+    )
+
+
 def require_positive(settings: object, *names: str, or_zero: bool = False) -> None:
     for name in names:
         value = getattr(settings, name)

@@ -15,10 +15,9 @@ Function = TypeVar("Function", bound=Callable[..., Any])
 
 @cache
 def _checksum(folder: Path) -> int:
-    """Of the kernels in a folder and in those above it within its layer: all that its own may call."""
+    """Of a folder and those above it within its layer, whose kernels and constants its own kernels hold copies of."""
     above = _checksum(folder.parent) if Path(__file__).parent in folder.parent.parents else 0
-    sources = (path.read_bytes() for path in sorted(folder.glob("*.py")))
-    return zlib.crc32(b"".join(source for source in sources if b"foreroad.jit" in source), above)
+    return zlib.crc32(b"".join(path.read_bytes() for path in sorted(folder.glob("*.py"))), above)
 
 
 def kernel(function: Function) -> Function:

@@ -12,7 +12,7 @@ from urllib.parse import unquote
 
 from foreroad.console import warn
 from foreroad.credentials import credentials_for, hidden, is_url, redacted
-from foreroad.errors import InputError
+from foreroad.errors import InputError, missing_extra
 
 Result = TypeVar("Result")
 PATIENCE = 300.0  # s for which a store that has answered before is tried again
@@ -123,8 +123,9 @@ class Remote:
         try:
             system, path = fsspec.url_to_fs(self.url, **options)
         except (ImportError, ValueError) as error:
-            hint = "install Foreroad's extra `s3`" if scheme in ("s3", "s3a") else error
-            raise InputError(f"{self}: cannot open {scheme}:// URLs; {hint}") from None
+            if scheme in ("s3", "s3a"):
+                raise missing_extra(str(self), "s3", error) from None
+            raise InputError(f"{self}: cannot open {scheme}:// URLs; {error}") from None
         return system, f"{path}?{query}" if query else path
 
     def _retried(self, work: Callable[[Any, str], Result]) -> Result:

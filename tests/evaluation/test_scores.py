@@ -5,9 +5,9 @@ from scipy.stats import binomtest
 
 from foreroad import ForecasterSettings, View, write_shards
 from foreroad.evaluation.closed_loop import summarise, wilson
-from foreroad.evaluation.episodes import run_episodes
 from foreroad.evaluation.metrics import ForecastMetrics
 from foreroad.evaluation.open_loop import evaluate_forecasts
+from foreroad.evaluation.running import run_episodes
 from foreroad.networks.forecaster import Forecaster
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.simulation.state import REPLAY

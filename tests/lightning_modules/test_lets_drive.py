@@ -82,6 +82,45 @@ def test_caution_trades_speed_for_the_learned_risk():
     assert cautious < bold / 2
 
 
+def test_heeding_rollouts_keeps_a_collision_that_the_network_does_not_expect():
+    policy, situations = CrowdPolicy(CrowdPlanner(2, 4, 1, agents=1)), []
+    policy.decide = lambda moment: situations.append(moment.situation) or 4
+    policy.reset([0])
+    policy.act(find_suite("crowd").world([0]).observe())
+    ego, other = situations[0].states.T
+    ego["speed"], other["speed"], other["desired"], other["attentive"], other["lane"] = 6.0, 0.0, 0.0, False, -1
+    other["x"], other["y"] = ego["x"] + 6 * ego["cos"], ego["y"] + 6 * ego["sin"]
+    other["length"] = other["width"] = 0.5  # too near to stop for, and beyond the first step
+    heeded, hidden = (
+        situations[0].search(CrowdPlanner(2, 4, 1, heed_rollouts=heed, caution=0), Fearful(), np.random.default_rng(0))
+        for heed in (True, False)
+    )
+    assert (heeded.value[1] < -500, hidden.value[1]) == (True, 0)
+
+
+def test_the_entropys_target_is_annealed(rows, monkeypatch):
+    module = LetsDriveModule(network=SMALL, entropy=Entropy(0.9, 0.5, 100))
+    batch = module.batch_of(rows | {"weight": np.ones(len(rows["best"]), np.float32)})
+    for step, share in ((0, 0.9), (50, 0.7), (300, 0.5)):
+        monkeypatch.setattr(LetsDriveModule, "global_step", step)
+        figures = module.losses(batch)
+        (slope,) = torch.autograd.grad(figures["loss"], module.log_temperature)
+        assert (figures["entropy"] - slope).item() == pytest.approx(share * np.log(9), abs=1e-4)
+
+
+def test_the_critics_target_is_the_soft_value_of_the_next_state(rows):
+    module = LetsDriveModule(network=SMALL, learner="reinforced")
+    with torch.no_grad():
+        for network, value in zip(
+            [module.networks.policy, *module.critics, *module.targets], (0, 1, 1, 3, 2), strict=True
+        ):
+            network.head[-1].weight.zero_()
+            network.head[-1].bias.fill_(value)
+    one = {name: column[:1] for name, column in rows.items()} | {"weight": np.ones(1, np.float32)}
+    target = one["reward"][0] + 0.95 * (2 + 0.05 * np.log(9))
+    assert module.losses(module.batch_of(one))["critic"].item() == pytest.approx(2 * (1 - target) ** 2, rel=1e-4)
+
+
 def test_discrete_sac_finds_the_softmax_of_one_step_rewards(rows):
     some = {name: one[[0] * 9] for name, one in rows.items()}
     some |= {

@@ -11,7 +11,7 @@ import torch
 import yaml
 
 import foreroad
-from foreroad.evaluation.episodes import generate
+from foreroad.evaluation.generating import generate
 from foreroad.runs.training import train
 
 LOGS = {"scenes": ("merge", "data_policy"), "episodes": ("braking", "data_policy"), "experiences": ("crowd", "pomdp")}

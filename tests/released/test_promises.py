@@ -7,6 +7,7 @@ from pathlib import Path
 import numpy as np
 import pytest
 
+import foreroad
 from foreroad.logs.episode_shards import open_shards
 from tests.released.record import LOGS, RUNS, outputs
 from tests.released.surface import PINNED, surface
@@ -30,6 +31,11 @@ def test_the_public_names_flags_and_keys_are_those_that_are_pinned():
 def test_released_shards_open_whole(released, cli):
     for name in LOGS:
         assert len(list(open_shards(name))) == cli("inspect", name)[name] > 0
+
+
+def test_a_released_lets_drive_keeps_the_papers_masks(released):
+    module = foreroad.load("lets_drive_open")
+    assert (module.settings.soft_masks, module.planner.caution) == (False, 1.0)
 
 
 @pytest.mark.slow

@@ -65,6 +65,7 @@ def test_a_runs_policies_and_a_tasks_agents_are_compared(cli, runs, trained):
     rows = cli("compare", f"{trained}@imitation", "autopilot", "episodes=2", "videos=0", "workers=1")["rows"]
     alone = cli("evaluate", trained, "policy=imitation", "episodes=2", "workers=1")
     assert (rows[f"{trained}@imitation"]["progress"], rows["autopilot"]["trained_on"]) == (alone["progress"], "nothing")
+    assert rows[f"{trained}@imitation"]["trained_on"].endswith("merge")
     rows = cli("compare", "best_idm", "random", "suite=braking", "episodes=6")["rows"]
     gap = rows["random"]["return"] - rows["best_idm"]["return"]
     assert rows["random"]["differences"]["return"]["difference"] == pytest.approx(gap)

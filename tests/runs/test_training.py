@@ -89,6 +89,12 @@ def test_r4_a_changed_architecture_is_refused_by_name(trained, change, cli):
     assert (trained / "config.yaml").read_text() == before
 
 
+def test_a_part_that_was_null_cannot_be_added_to_a_resumed_run(runs, cli):
+    keys = ["size=smoke", "trainer.max_steps=2", "callbacks.closed_loop=null", "checkpoint.monitor=null"]
+    run = train("splt", [*keys, "model.value_width=null", "model.planner.value=decoder"], runs / "run")
+    assert "model.value_width cannot change from None to 8" in cli.refuses("resume", run.path, "model.value_width=8")
+
+
 @pytest.mark.parametrize("failure", [OSError(errno.ENOSPC, "No space left on device"), KeyboardInterrupt()])
 def test_r6_a_write_that_dies_halfway_leaves_the_previous_checkpoint(runs, quick, monkeypatch, failure):
     whole, write = train("forecaster", quick, runs / "whole"), Path.write_bytes

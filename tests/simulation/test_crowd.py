@@ -6,11 +6,12 @@ import shapely
 from scipy.optimize import minimize
 
 from foreroad import CrowdPlanner, InputError
-from foreroad.evaluation.episodes import built_in, run_episodes
+from foreroad.evaluation.generating import built_in
+from foreroad.evaluation.running import run_episodes
 from foreroad.policies.crowd import CrowdPolicy
 from foreroad.scene.geometry import box_corners
 from foreroad.scene.protocols import Outcome
-from foreroad.simulation.crowd import gamma
+from foreroad.simulation.crowd import gamma, pomdp
 from foreroad.simulation.crowd.belief import Belief
 from foreroad.simulation.crowd.maps import shipped_maps
 from foreroad.simulation.crowd.movers import aim, new_movers
@@ -137,6 +138,13 @@ def test_the_belief_in_the_true_path_and_attention_rises(attentive):
     paths, attention = np.array(history).T
     assert (paths[0] < 0.6, paths[-4:].max() > 0.8) == (True, True)
     assert (attention[0], attention[-1] > 0.9) == (pytest.approx(0.5), True)
+
+
+@pytest.mark.parametrize(("ahead", "crashes"), [(1.2, True), (3.6, False)])
+def test_the_model_sees_a_contact_between_two_of_its_states(ahead, crashes):
+    """A motorcycle has crossed to the left. 0.25 s ago its tail was still within the ego's width."""
+    movers = movers_at([0, 0, 0, 3, 4.5, 1.9], [ahead, 2.4, np.pi / 2, 6, 2.0, 0.8])
+    assert pomdp._crashes(pack(shipped_maps()["highway"]), movers) == crashes
 
 
 def test_a_full_crowd_has_every_kind_and_forks_exactly():

@@ -7,8 +7,8 @@ import yaml
 
 import foreroad
 from foreroad import InputError, LaneReward, Lattice
-from foreroad.evaluation.episodes import built_in, run_episodes
-from foreroad.evaluation.running import drive_world
+from foreroad.evaluation.generating import built_in
+from foreroad.evaluation.running import drive_world, run_episodes
 from foreroad.policies.lattice import LatticePolicy, boxes_at
 from foreroad.scene.protocols import Outcome
 from foreroad.simulation.highway.catalogue import read_catalogue

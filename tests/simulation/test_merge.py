@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import foreroad
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.simulation.suites import SPLITS, episode_seeds, find_suite
 

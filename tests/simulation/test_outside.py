@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import foreroad
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.policies.rule_based import RULE_BASED, RuleBasedPolicy, Style
 from foreroad.scene.geometry import direction, norm
 from foreroad.scene.protocols import Outcome

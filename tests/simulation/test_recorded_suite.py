@@ -5,7 +5,7 @@ import pytest
 
 import foreroad.lightning_modules
 from foreroad import write_shards
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.policies.forecast_traffic import with_forecast_traffic
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.scene.geometry import norm
@@ -50,6 +50,14 @@ def test_driving_as_recorded_scores_one_and_standing_still_almost_nothing(convoy
 
 def test_following_the_recorded_driver_beyond_the_map_is_not_off_road(tmp_path):
     scene = straight_scene(1, 150, road=highway(length=30.0))
+    suite = find_suite(str(write_shards([scene], tmp_path / "logs").folder))
+    assert next(run_episodes(Pedal(0.0), suite, [0])).outcome == Outcome.SUCCESS
+
+
+@pytest.mark.parametrize("points", [2, 21, 101])
+def test_a_route_of_ones_own_may_have_any_spacing(tmp_path, points):
+    route = np.linspace([0, 0, 3.5, 5], [100, 0, 3.5, 5], points)
+    scene = replace(straight_scene(1, 150, road=highway(limit=5.0)), ego=0, route=route)
     suite = find_suite(str(write_shards([scene], tmp_path / "logs").folder))
     assert next(run_episodes(Pedal(0.0), suite, [0])).outcome == Outcome.SUCCESS
 

@@ -5,7 +5,8 @@ from gymnasium.utils.env_checker import check_env
 
 from foreroad import EpisodeShards
 from foreroad.evaluation.closed_loop import summarise
-from foreroad.evaluation.episodes import generate, run_episodes
+from foreroad.evaluation.generating import generate
+from foreroad.evaluation.running import run_episodes
 from foreroad.simulation.suites import find_suite
 from foreroad.simulation.tasks.braking import Follower
 from foreroad.simulation.tasks.task import TASKS

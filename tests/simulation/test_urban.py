@@ -3,7 +3,7 @@ from dataclasses import replace
 import numpy as np
 import pytest
 
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.policies.rule_based import RULE_BASED
 from foreroad.scene.geometry import norm
 from foreroad.scene.protocols import Outcome

@@ -7,8 +7,7 @@ from numpy import ndarray
 from PIL import Image, ImageColor
 
 from foreroad.evaluation.drawing import ASPHALT, FORECAST, INK, TRUTH, Canvas, mosaic
-from foreroad.evaluation.episodes import run_episodes
-from foreroad.evaluation.running import deciding
+from foreroad.evaluation.running import deciding, run_episodes
 from foreroad.jit import Records
 from foreroad.planning.despot import Found, Node
 from foreroad.policies.crowd import CrowdPolicy, Moment
@@ -97,6 +96,7 @@ def belief_frames(policy: CrowdPolicy, suite: Suite, seed: int) -> Iterator[Imag
         lines = [(f"{moment.step * result.scene.dt:.1f} s, {ego['speed']:.1f} m/s: {ACTION_NAMES[action]}", INK)]
         if found := trees.get(moment.step):
             _draw_tree(right, found.root)
-            lines.append((f"{found.expansions} expansions, value {found.value.sum():.0f}", FORECAST))
+            lines.append((f"{found.expansions} expansions, value {found.value.sum():.0f}", INK))
+            lines += [("the ego's futures, with the best outlined", FORECAST), ("the others' futures", IMAGINED)]
         right.text(lines + [(result.ending.replace("_", " "), INK)] * (moment is made[-1][0]))
         yield mosaic([left.image(), right.image()], 2)

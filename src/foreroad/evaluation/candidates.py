@@ -7,8 +7,7 @@ from PIL import Image
 
 from foreroad.errors import InputError
 from foreroad.evaluation.drawing import EGO, INK, Canvas
-from foreroad.evaluation.episodes import run_episodes
-from foreroad.evaluation.running import deciding
+from foreroad.evaluation.running import deciding, run_episodes
 from foreroad.policies.lattice import LatticePolicy, Moment
 from foreroad.policies.travl import Valuer
 from foreroad.scene.geometry import direction, rotate

@@ -6,8 +6,7 @@ from statistics import fmean, median, stdev
 from typing import Any
 
 from foreroad.errors import InputError
-from foreroad.evaluation.episodes import run_episodes
-from foreroad.evaluation.running import EpisodeResult
+from foreroad.evaluation.running import EpisodeResult, run_episodes
 from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import CRASHES, Outcome, Policy
 from foreroad.simulation.suites import find_suite
@@ -45,6 +44,11 @@ def mean_interval(values: Sequence[float]) -> list[float] | None:
 def ended_in(episode: dict[str, Any], ending: str) -> bool:
     """For a described episode, and a key of ENDINGS."""
     return episode["outcome"] in [outcome.name.lower() for outcome in ENDINGS[ending]]
+
+
+def share_interval(shares: Sequence[float]) -> list[float]:
+    low, high = mean_interval(shares) or (0.0, 1.0)
+    return [max(0.0, low), min(1.0, high)]
 
 
 def paired_difference(ours: Sequence[dict[str, Any]], theirs: Sequence[dict[str, Any]], figure: str) -> dict[str, Any]:
@@ -94,8 +98,7 @@ def summarise(results: Sequence[EpisodeResult]) -> dict[str, Any]:
     if "infraction_rate" in summary:
         summary["infraction_interval"] = wilson(round(summary["infraction_rate"] * len(counted)), len(counted))
     if "score" in summary:
-        low, high = mean_interval([result.measures["score"] for result in counted]) or (0.0, 1.0)
-        summary["score_interval"] = [max(0.0, low), min(1.0, high)]
+        summary["score_interval"] = share_interval([result.measures["score"] for result in counted])
     summary["decision_ms"] = fmean(result.decision_ms for result in counted)
     summary |= _typical(counted)
     summary["by_scenario"] = _grouped(counted, endings, lambda name: name)

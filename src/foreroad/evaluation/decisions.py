@@ -7,10 +7,10 @@ from numpy import ndarray
 from PIL import Image, ImageOps
 
 from foreroad.evaluation.drawing import EGO, FORECAST, INK, TRUTH, Canvas, mosaic
-from foreroad.evaluation.episodes import run_episodes
+from foreroad.evaluation.running import run_episodes
 from foreroad.features.entities import Entities
 from foreroad.policies.learned import Decision, TrajectoryPolicy
-from foreroad.scene.geometry import box_corners, direction, rotate
+from foreroad.scene.geometry import box_corners, direction, out_of_frame
 from foreroad.scene.scene import Scene
 from foreroad.simulation.suites import Suite
 
@@ -45,7 +45,7 @@ def _panel(
     origin, heading = scene.position[0, step], scene.heading[0, step]
 
     def placed(states: ndarray) -> ndarray:
-        return np.concatenate([origin + rotate(states[..., :2], heading), states[..., 2:3] + heading], axis=-1)
+        return out_of_frame(states[..., :3], np.append(origin, heading))
 
     canvas = Canvas(origin + 8.0 * direction(heading), SPAN, PIXELS)
     canvas.scene(scene, step, [0])

@@ -12,7 +12,7 @@ from numpy import ndarray
 from torch import Tensor
 
 from foreroad.console import Progress, warn
-from foreroad.evaluation.closed_loop import mean_interval
+from foreroad.evaluation.closed_loop import share_interval
 from foreroad.evaluation.open_loop import nothing_to_score, scored_batches, tensors
 from foreroad.features.augmentation import mirrored
 from foreroad.features.entities import Entities, View
@@ -85,8 +85,7 @@ def score_rollouts(sample: Sampler, logs: Shards, view: View, horizon: int, seed
     columns = {name: torch.cat([case[name] for case in cases]).tolist() for name in cases[0]}
     summary: dict[str, Any] = {"episodes": len(columns["mfd"]), "bad_starts": bad_starts, "samples": SAMPLES}
     summary |= {name: fmean(values) for name, values in columns.items()}
-    low, high = mean_interval(columns["collision_rate"]) or (0.0, 1.0)
-    return summary | {"collision_interval": [max(0.0, low), min(1.0, high)]}
+    return summary | {"collision_interval": share_interval(columns["collision_rate"])}
 
 
 def figures(

@@ -1,4 +1,4 @@
-"""A batch of episodes, from their seeds to their results."""
+"""The episode runner: from seeds to results."""
 
 import time
 from collections.abc import Callable, Iterator, Sequence
@@ -8,12 +8,16 @@ from typing import Any
 
 import numpy as np
 
+from foreroad.console import Progress
+from foreroad.errors import InputError
 from foreroad.evaluation.playing import play
-from foreroad.scene.episode import Agent, Episode
+from foreroad.parallel import forked_map
+from foreroad.scene.episode import Agent, Episode, Spaces
 from foreroad.scene.protocols import Outcome, Policy, World
 from foreroad.scene.scene import Scene
 from foreroad.simulation.suites import Suite
 
+BATCH = 5
 SENSOR_RANGE = 75.0  # m around the ego that a log keeps
 
 
@@ -85,3 +89,36 @@ def run_batch(policy: Policy, suite: Suite, seeds: Sequence[int], record: bool) 
             scene = replace(observation.scene(index, within=SENSOR_RANGE), id=f"{suite.name}-{seed}", tags=tags)
         results.append(EpisodeResult(seed, name, outcome, world.measures(index), decision_ms, scene))
     return results
+
+
+def check_fit(spaces: Spaces | None, suite: Suite) -> None:
+    """That a policy with these spaces, or one of scenes without any, can act in the suite."""
+    if suite.task is None and spaces is not None:
+        raise InputError(f"{suite.name} is driven from scenes, and this policy has {spaces}")
+    if suite.task is not None and not (spaces and spaces.fits(suite.task.spaces)):
+        raise InputError(
+            f"{suite.name} has {suite.task.spaces}, and this policy {f'has {spaces}' if spaces else 'needs scenes'}"
+        )
+
+
+def run_episodes(
+    policy: Any,
+    suite: Suite,
+    seeds: Sequence[int],
+    record: bool = False,
+    label: str | None = None,
+    batch: int = BATCH,
+    workers: int = 1,
+) -> Iterator[EpisodeResult]:
+    """One episode for each seed, in order. With a `label`, progress is shown. `workers` needs a policy on the CPU."""
+    if hasattr(policy, "spaces") or hasattr(policy, "period"):
+        check_fit(getattr(policy, "spaces", None), suite)
+    batch = batch if suite.scenario or suite.task else 1  # other simulators step one episode at a time
+    run = run_batch if suite.task is None else play_batch
+    chunks = [seeds[start : start + batch] for start in range(0, len(seeds), batch)]
+    with Progress(label or "", len(seeds), show=label is not None) as progress:
+        if workers > 1 and chunks and suite.task is None:
+            suite.world(seeds[:1]).step(np.zeros((1, 2)))  # compiles the simulator once, for all workers
+        for results in forked_map(lambda chunk: run(policy, suite, chunk, record), chunks, workers):
+            progress.advance(len(results))
+            yield from results

@@ -7,7 +7,7 @@ import gymnasium
 import numpy as np
 
 from foreroad.console import Progress
-from foreroad.errors import InputError
+from foreroad.errors import InputError, missing_extra
 from foreroad.scene.episode import Episode
 from foreroad.simulation.tasks.task import Task
 
@@ -49,7 +49,7 @@ def sac_replay(task: Task, seeds: Sequence[int]) -> Iterator[Episode]:
     try:
         from stable_baselines3 import SAC
     except ImportError as error:
-        raise InputError(f"the policy sac needs Foreroad's extra `mujoco` ({error})") from None
+        raise missing_extra("the policy sac", "mujoco", error) from None
     if task.spaces.discrete:
         raise InputError(f"{task.name}: has discrete actions, and SAC needs continuous ones")
     import torch

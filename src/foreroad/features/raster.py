@@ -10,8 +10,6 @@ from numpy import ndarray
 from foreroad.errors import require_positive
 from foreroad.jit import kernel
 
-BOX = ("x", "y", "heading", "length", "width", "channel")  # a box of no length is padding
-
 
 @dataclass(frozen=True)
 class Raster:
@@ -28,7 +26,10 @@ class Raster:
         require_positive(self, "behind", or_zero=True)
 
     def paint(self, boxes: Float[ndarray, "image box 6"], channels: int) -> Float[ndarray, "image channel row column"]:
-        """Each pixel holds about the share of it that is covered, so that motion within a pixel shows."""
+        """A box is x, y, heading, length, width and channel; one of no length is padding.
+
+        Each pixel holds about the share of it that is covered, so that motion within a pixel shows.
+        """
         images = np.zeros((len(boxes), channels, self.rows, self.columns), np.float32)
         along, across = (self.ahead + self.behind) / self.rows, 2 * self.aside / self.columns
         _paint(np.ascontiguousarray(boxes, np.float32), images, -float(self.behind), -float(self.aside), along, across)

@@ -153,14 +153,12 @@ class _Conversion:
                 if finding not in warnings[split]:
                     warnings[split].append(finding)
                     warn(finding)
-            scenes = cut_scenes(recording, self.options.scene_seconds)
+            samples = map(Sample.of, cut_scenes(recording, self.options.scene_seconds))
             while True:
                 with naming(log.name):  # not around the writing: a full disk is no fault of the log
-                    scene = next(scenes, None)
-                    if scene is None:
+                    if (sample := next(samples, None)) is None:
                         break
-                    scene.check_finite()
-                shards[split].add(Sample.of(scene))
+                shards[split].add(sample)
 
     def finish(self) -> None:
         def entries(*keys: str) -> Any:

@@ -10,7 +10,7 @@ import numpy as np
 from numpy import ndarray
 
 from foreroad.console import Progress, warn
-from foreroad.errors import InputError, naming
+from foreroad.errors import InputError, missing_extra, naming
 from foreroad.files import new_folder
 from foreroad.logs.episode_shards import EpisodeShards, write_episode_files
 from foreroad.scene.episode import Episode, Spaces
@@ -45,7 +45,7 @@ def _reading(path: Path, package: str) -> Iterator[Any]:
         try:
             yield import_module(package)
         except ImportError as error:
-            raise InputError(f"needs Foreroad's extra `offline` ({error})") from None
+            raise missing_extra("this format", "offline", error) from None
         except InputError:
             raise
         except (KeyError, ValueError, TypeError, AssertionError, RuntimeError) as error:

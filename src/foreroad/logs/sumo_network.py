@@ -75,7 +75,7 @@ def _read(path: Path, changed: int, size: int, true_scale: bool) -> Network:
                 with naming(f"lane {lane.get('id')}"):
                     index[element.get("id"), lane.get("index", str(place))] = len(lanes)
                     lines.append(_line(lane) * scale)
-                    lanes.append(_traits(lane, element.get("function", "normal"), scale))
+                    lanes.append(_traits(lane, element.get("function", "normal")))
             _pair(lanes[first:], first, root.get("lefthand") in ("true", "1"))
     if not lanes:
         raise InputError("the network has no lanes")
@@ -113,7 +113,7 @@ def _line(lane: Element) -> Float[ndarray, "point 3"]:
     )
 
 
-def _traits(lane: Element, function: str, scale: float) -> dict[str, Any]:
+def _traits(lane: Element, function: str) -> dict[str, Any]:
     def allows(name: str) -> bool:
         allowed, barred = lane.get("allow", "").split(), lane.get("disallow", "").split()
         return bool({name, "all"} & set(allowed)) if allowed else not {name, "all"} & set(barred)

@@ -11,7 +11,7 @@ from numpy import ndarray
 from foreroad.features.entities import Entities, entities
 from foreroad.networks.forecaster import Forecaster
 from foreroad.planning.p2dbm import draw
-from foreroad.scene.geometry import rotate, wrap
+from foreroad.scene.geometry import out_of_frame, wrap
 from foreroad.scene.scene import is_vehicle
 from foreroad.simulation.scenario import DT, Scenario
 from foreroad.simulation.suites import Suite
@@ -56,7 +56,7 @@ class ForecastTraffic(TrafficWorld):
             torch.from_numpy(np.random.default_rng([self._seeds[world], 3, now]).random(len(probabilities))),
         )
         moved, pose = trajectories[torch.arange(len(modes)), modes, 0].numpy(), frames.pose[0]
-        moved = np.column_stack([pose[:2] + rotate(moved[:, :2], pose[2]), moved[:, 2] + pose[2], moved[:, 3]])
+        moved = out_of_frame(moved[:, :4], pose)
         driven = is_vehicle(scene.kind[frames.agents[0]]) & seen.agents[0, :, :, 4].all(1)
         for slot in np.flatnonzero(driven)[np.flatnonzero(driven) > 0]:
             agent = int(scene.track_ids[frames.agents[0, slot]])

@@ -11,7 +11,7 @@ from numpy import ndarray
 
 from foreroad.features.entities import into_frame
 from foreroad.logs.replay import Rows, joined
-from foreroad.scene.geometry import norm, rotate, wrap
+from foreroad.scene.geometry import norm, out_of_frame, rotate, wrap
 from foreroad.scene.protocols import Observation
 from foreroad.simulation.controller import Tracker
 from foreroad.simulation.highway.lattice import Lattice
@@ -107,7 +107,7 @@ class LatticePolicy:
                 math.atan(2 * AXLE * length * sideways / max(state[3], 4.0) ** 2),
             )
         path = self.lattice.sample(moment.state["reference"], moment.state["start"], np.array([[choice]]))[0][0, 0]
-        path = np.column_stack([ego[:2] + rotate(path[:, :2], ego[2]), path[:, 2] + ego[2], path[:, 3]])
+        path = out_of_frame(path[:, :4], ego)
         return Tracker(ego, path, self.period).act
 
     def act(self, observation: Observation) -> Float[ndarray, "world 2"]:

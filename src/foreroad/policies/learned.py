@@ -16,7 +16,7 @@ from foreroad.networks.skill_selector import SkillSelector
 from foreroad.planning.p2dbm import mode_values
 from foreroad.policies.dynamics import WorldModel
 from foreroad.policies.onnx_runtime import Runtime, compiled
-from foreroad.scene.geometry import rotate
+from foreroad.scene.geometry import out_of_frame
 from foreroad.scene.protocols import Observation
 from foreroad.simulation.controller import Tracker
 
@@ -67,7 +67,7 @@ class TrajectoryPolicy:
             self.watcher(int(observation.step[world]), seen, decision)
         plan = decision.skills[decision.values.argmax()].cpu().numpy()
         ego = observation.now(world)[0]
-        plan = np.column_stack([ego[:2] + rotate(plan[:, :2], ego[2]), plan[:, 2] + ego[2], plan[:, 3]])
+        plan = out_of_frame(plan[:, :4], ego)
         return Tracker(ego, plan, self.view.step)
 
 

@@ -151,11 +151,11 @@ def steered(
     method: Method,
     settings: SmcSettings,
     dt: float,
-    watcher: Callable[[Entities[Tensor], Tensor, Tensor], None] | None = None,
+    watcher: Callable[[Entities[Tensor], Tensor], None] | None = None,
 ) -> Chooser:
     """`critic_control` and `prior` need no model. The others plan among what `foresee` expects, and take one step.
 
-    `watcher` is told the view, the putative actions and the chosen one, at each decision of the first two.
+    `watcher` is told the view and the chosen action, at each decision of the first two.
     """
 
     def choose(seen: Entities[Tensor], rng: np.random.Generator) -> Decision:
@@ -166,7 +166,7 @@ def steered(
                 values = judge(seen, actions) if method == "critic_control" else 0 * actions[..., 0]
                 action = actions[0].index_select(0, systematic(values.softmax(-1), 1)[0])
                 if watcher is not None:
-                    watcher(seen, actions, action)
+                    watcher(seen, action)
                 path = moved(ego, action, dt)
             else:
                 traffic = Traffic(seen, foresee(seen), dt)

@@ -15,7 +15,8 @@ from foreroad.evaluation.report import report, worst_episodes
 from foreroad.files import check_new_file, replacing
 from foreroad.parallel import default_workers
 from foreroad.runs.config import as_overrides, parse_overrides, resolve
-from foreroad.runs.evaluating import BUILT_IN, check_subject, evaluate, home_suite
+from foreroad.runs.evaluating import BUILT_IN, check_subject, evaluate
+from foreroad.runs.experiment import trained_on
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.results import log_result
 from foreroad.runs.schema import plain, structure
@@ -53,16 +54,7 @@ class Entrant(NamedTuple):
         folder = None if self.subject in BUILT_IN or is_url(self.subject) else RunFolder.holding(Path(self.subject))
         if folder is None:
             return "nothing" if self.subject in BUILT_IN else "unknown"
-        config = resolve(read_yaml(folder.config))
-        logs = config.get("data", {}).get("train")
-        return redacted(
-            str(
-                config["model"].get("suite")
-                or logs
-                or (config.get("generate") or {}).get("suite")
-                or home_suite(config)
-            )
-        )
+        return redacted(trained_on(resolve(read_yaml(folder.config))))
 
 
 def compare(

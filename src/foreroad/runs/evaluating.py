@@ -11,7 +11,8 @@ from foreroad.console import say, warn
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
 from foreroad.evaluation.closed_loop import summarise
-from foreroad.evaluation.episodes import built_in, check_fit, run_episodes
+from foreroad.evaluation.generating import built_in
+from foreroad.evaluation.running import check_fit, run_episodes
 from foreroad.evaluation.video import SUFFIXES, episode_frames, write_video
 from foreroad.files import check_new_file, replacing
 from foreroad.logs.shards import Shards
@@ -103,7 +104,7 @@ def evaluate(
             return _drive(driver, subject, suite, settings, video)
         folder = RunFolder.holding(Path(subject))
         config = resolve(read_yaml(folder.config)) if folder else {}
-        name = settings.policy or module.policies[0]
+        name = module.policy_name(settings.policy)
         if hasattr(module, "score_logs") and forecasts:
             if video or given.keys() - SHARED_KEYS - {"policy", "planner", "seed"}:
                 raise InputError("data.val and --picture sample rollouts in logs, with only policy, planner.* and seed")
@@ -142,7 +143,7 @@ def check_subject(subject: str, policy: str | None, suite: Suite, allow_import: 
     from foreroad.runs.checkpoints import load
 
     module = load(subject, allow_import)
-    planner_of(module, policy or module.policies[0], {})
+    module.policy_name(policy)
     check_fit(getattr(module, "spaces", None), suite)
 
 
@@ -199,9 +200,7 @@ def policy_of(module: Any, name: str, changes: Config) -> Policy:
 
 
 def planner_of(module: Any, name: str, changes: Config) -> list[Any]:
-    """The changed planner settings, if there are changes. Checks both them and the policy's name."""
-    if name not in module.policies:
-        raise unknown("policy", name, module.policies)
+    """The changed planner settings, if there are changes."""
     if not changes:
         return []
     if name not in module.planned:

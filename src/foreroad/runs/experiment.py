@@ -9,7 +9,7 @@ from pytorch_lightning import Trainer
 
 from foreroad.console import say
 from foreroad.errors import InputError, naming, require_positive
-from foreroad.evaluation.episodes import SAC, built_in, generate
+from foreroad.evaluation.generating import SAC, built_in, generate
 from foreroad.files import UNFINISHED
 from foreroad.logs.episode_shards import EpisodeShards, open_shards
 from foreroad.logs.mixture import Mixture, Sources, weighted
@@ -167,3 +167,9 @@ def _absolute(source: Any) -> Any:
     if isinstance(source, dict) and "path" in source:
         return source | {"path": _absolute(source["path"])}
     return absolute(str(source)) if isinstance(source, str | int) and "${" not in str(source) else source
+
+
+def trained_on(config: Config) -> str:
+    """The suite or the logs that a run learned from."""
+    model, data, generated = (config.get(key) or {} for key in ("model", "data", "generate"))
+    return str(model.get("suite") or data.get("train") or generated.get("suite") or "its own world")

@@ -13,7 +13,7 @@ from PIL import Image
 from pytorch_lightning import LightningModule
 from torch import Tensor, nn
 
-from foreroad.errors import InputError, require_positive
+from foreroad.errors import InputError, require_positive, unknown
 from foreroad.evaluation import decisions
 from foreroad.networks.sampling import seed_torch
 from foreroad.policies.learned import TrajectoryPolicy
@@ -68,7 +68,7 @@ class Graph(NamedTuple):
 class Method(LightningModule, ABC):
     """A subclass passes all of its constructor's arguments up by name, so that a checkpoint can rebuild it."""
 
-    policies: ClassVar[tuple[str, ...]] = ()  # the names that `policy` takes, the default first
+    policies: ClassVar[tuple[str, ...]] = ("policy",)  # the names that `policy` takes, the default first
     planned: ClassVar[tuple[str, ...]] = ()  # those of them that take other settings in place of `planner`
     home: ClassVar[str | None] = None  # the one suite that it can drive, if there is only one
     trains_in_parts: ClassVar[bool] = False  # some steps leave some weights without a gradient, which DDP must be told
@@ -92,6 +92,12 @@ class Method(LightningModule, ABC):
     @abstractmethod
     def graph(self) -> Graph:
         """What `foreroad export` writes."""
+
+    def policy_name(self, name: str | None) -> str:
+        """One of `policies`, by default the first."""
+        if name not in (None, *self.policies):
+            raise unknown("policy", name, self.policies)
+        return name or self.policies[0]
 
     def build_on(self, base: "Method") -> None:
         """Take what this method needs from a trained forecaster."""

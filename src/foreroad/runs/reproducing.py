@@ -153,7 +153,7 @@ class _Plan:
                 if suite not in (*SUITES, *self.logs) and not (is_url(suite) or Path(suite).is_dir()):
                     find_suite(suite)
                 if module := modules.get(row.subject):
-                    planner_of(module, settings.policy or module.policies[0], settings.planner)
+                    planner_of(module, module.policy_name(settings.policy), settings.planner)
 
     def claim(self) -> None:
         """Finished parts are reused only if they were made with the same settings."""

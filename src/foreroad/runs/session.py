@@ -25,6 +25,7 @@ from foreroad.runs.experiment import (
     fingerprints,
     generate_missing,
     judged_by,
+    trained_on,
 )
 from foreroad.runs.folder import RunFolder
 from foreroad.runs.method import Method, torch_threads
@@ -114,8 +115,7 @@ class Session:
         theirs, ours = RunFolder.holding(Path(run)), self.experiment.generate
         is_given = self.experiment.forecaster is not None and not self.launch.rank
         if theirs and ours and is_given and self.experiment.data.get("train") is None:
-            config = resolve(read_yaml(theirs.config))
-            source = config.get("data", {}).get("train") or (config.get("generate") or {}).get("suite")
+            source = trained_on(resolve(read_yaml(theirs.config)))
             if source != ours.suite:
                 warn(f"{run} was trained on {source}, and this run simulates {ours.suite}; see data.train")
 

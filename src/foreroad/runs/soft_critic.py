@@ -9,7 +9,7 @@ from jaxtyping import Float
 from torch import Tensor
 from torch.nn.functional import binary_cross_entropy_with_logits
 
-from foreroad.errors import InputError, require_positive, unknown
+from foreroad.errors import InputError, require_positive
 from foreroad.networks.critic import Critic
 from foreroad.networks.targets import check_rate, follow, target_of
 from foreroad.planning.smc import Method, SmcSettings, log_mean_exp
@@ -55,9 +55,7 @@ class SoftCritic(OnlineMethod):
         """Actions of the prior at the following states, with log-weights of mean one if they are not plain draws."""
 
     def _method(self, name: str | None) -> Method:
-        if name not in (None, *self.policies):
-            raise unknown("policy", name, self.policies)
-        return name or "critic_smc"  # type: ignore[return-value]
+        return self.policy_name(name)  # type: ignore[return-value]
 
     def _gathering(self, rng: Any) -> SmcSettings:
         learning = self.learning

@@ -22,7 +22,7 @@ from foreroad.runs.ranks import Launch
 from foreroad.runs.schema import TARGET, check, differences, instantiate
 from foreroad.runs.session import Session
 from foreroad.runs.store import open_store
-from foreroad.yaml_files import read_yaml
+from foreroad.yaml_files import flatten, read_yaml
 
 RUNS = Path("runs")
 FIXED = ("seed", "size", "name", "generate", "forecaster", "pretrain")  # a run cannot change these
@@ -196,9 +196,13 @@ def _refuse_another_run(module: Method, checkpoint: dict[str, Any] | None, chang
     fixed = [*FIXED, f"model.{TARGET}", *(f"model.{name}" for name in module.architecture)]
     if checkpoint is not None:
         # A setting that the checkpoint lacks is newer than it, and its default keeps the old behaviour.
-        saved = differences(checkpoint["foreroad"]["model"], module.description(), "model.")
+        model = checkpoint["foreroad"]["model"]
+        saved, had = (
+            differences(model, module.description(), "model."),
+            tuple(f"{key}." for key in flatten(model, "model.")),
+        )
         changes = {key: pair for key, pair in changes.items() if not key.startswith("model.")}
-        changes |= {key: pair for key, pair in saved.items() if pair[0] is not None}
+        changes |= {key: pair for key, pair in saved.items() if f"{key}.".startswith(had)}
     for key, (old, new) in changes.items():
         if any(key == name or key.startswith(f"{name}.") for name in fixed):
             raise InputError(f"{key} cannot change from {old} to {new} in a resumed run; start a new one")

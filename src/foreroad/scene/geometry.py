@@ -24,6 +24,11 @@ def rotate(vectors: Float[ndarray, "... 2"], angle: Float[ndarray, "..."] | floa
     return np.stack([cos * x - sin * y, sin * x + cos * y], axis=-1)
 
 
+def out_of_frame(rows: Float[ndarray, "... column"], pose: Float[ndarray, " entry"]) -> Float[ndarray, "... column"]:
+    """From the frame of a pose. Both begin with x, y and heading; further columns stay as they are."""
+    return np.concatenate([pose[:2] + rotate(rows[..., :2], pose[2]), rows[..., 2:3] + pose[2], rows[..., 3:]], axis=-1)
+
+
 def arc_length(line: Float[ndarray, "point column"]) -> Float[ndarray, " point"]:
     """Distance along a polyline whose first two columns are x and y."""
     return np.concatenate([[0.0], np.cumsum(norm(np.diff(line[:, :2].astype(np.float64), axis=0)))])

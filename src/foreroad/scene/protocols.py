@@ -20,7 +20,7 @@ class Outcome(IntEnum):
     COLLISION = 2
     OFF_ROAD = 3
     STATIC = 4  # stood still for too long
-    TIMEOUT = 5  # the only end that truncates and does not terminate
+    TIMEOUT = 5
     BAD_START = 6  # began off the road or in contact, so it is not charged to the policy
     VIOLATION = 7  # broke a rule of its suite, such as a speed limit
 

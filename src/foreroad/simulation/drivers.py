@@ -8,7 +8,7 @@ from numpy import ndarray
 from foreroad.jit import Record, Records, kernel
 from foreroad.scene.road_map import Light
 from foreroad.simulation.lane_graph import SLOWING, LaneGraph
-from foreroad.simulation.occupancy import RED, locate, next_lane, point_at
+from foreroad.simulation.occupancy import RED, beside, locate, next_lane, point_at
 from foreroad.simulation.scripted import PEDESTRIAN
 from foreroad.simulation.state import DRIVER, Occupancy
 from foreroad.simulation.vehicle import idm_braking, idm_free, pursue, pursuit_distance
@@ -245,8 +245,5 @@ def decide(
     while along > graph.lanes[lane].length and next_lane(graph, agent, lane, route) >= 0:
         along -= graph.lanes[lane].length
         lane = next_lane(graph, agent, lane, route)
-    index = point_at(graph, lane, along)
-    point = graph.points[index]
-    rest = along - (index - graph.lanes[lane].first_point) * graph.lanes[lane].spacing
-    dx, dy = point.x + rest * point.cos - agent.x, point.y + rest * point.sin - agent.y
-    agent.steering = pursue(dx, dy, agent.cos, agent.sin, agent.length)
+    x, y = beside(graph, lane, along, 0.0)
+    agent.steering = pursue(x - agent.x, y - agent.y, agent.cos, agent.sin, agent.length)

@@ -7,12 +7,13 @@ from typing import Any
 
 import numpy as np
 
+from foreroad.errors import missing_extra
 from foreroad.scene.geometry import interpolate, wrap
 from foreroad.scene.road_map import Lane, RoadMap
 from foreroad.scene.scene import Kind
 from foreroad.scene.takeover import RUN_OUT
 from foreroad.simulation.merge import PATIENCE
-from foreroad.simulation.outside import Body, Sighting, Task, missing_extra
+from foreroad.simulation.outside import Body, Sighting, Task
 from foreroad.simulation.scenario import DT, route_along
 from foreroad.simulation.vehicle import AXLE, MAX_ACCELERATION, MAX_BRAKING, MAX_STEERING
 

@@ -20,6 +20,15 @@ def point_at(graph: LaneGraph, lane: int, along: float) -> int:
 
 
 @kernel
+def beside(graph: LaneGraph, lane: int, along: float, offset: float) -> tuple[float, float]:
+    """A place by a lane, whose ends run on straight."""
+    index = point_at(graph, lane, along)
+    point, row = graph.points[index], graph.lanes[lane]
+    rest = along - (index - row.first_point) * row.spacing
+    return point.x + rest * point.cos - offset * point.sin, point.y + rest * point.sin + offset * point.cos
+
+
+@kernel
 def locate(graph: LaneGraph, hint: int, x: float, y: float) -> tuple[int, float, float]:
     """The point, distance along and offset to the left of a position, on the lane of the nearby point `hint`."""
     lane = graph.points[hint].lane

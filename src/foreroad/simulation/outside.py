@@ -9,7 +9,6 @@ import numpy as np
 from jaxtyping import Float, Int
 from numpy import ndarray
 
-from foreroad.errors import InputError
 from foreroad.scene.geometry import project
 from foreroad.scene.protocols import Observation, Outcome
 from foreroad.scene.road_map import RoadMap
@@ -160,9 +159,3 @@ class OutsideWorld:
             Outcome.TIMEOUT: len(self._actions[world]) >= round(task.seconds / DT),
         }
         return next((outcome for outcome, happened in ends.items() if happened), Outcome.RUNNING)
-
-
-def missing_extra(suite: str, extra: str, error: ImportError) -> InputError:
-    return InputError(
-        f"{suite} needs the extra '{extra}' ({error}); in a clone of Foreroad, run: pip install '.[{extra}]'"
-    )

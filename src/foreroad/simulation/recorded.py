@@ -7,7 +7,7 @@ import numpy as np
 from foreroad.console import Progress
 from foreroad.errors import InputError
 from foreroad.logs.shards import Shards
-from foreroad.scene.geometry import interpolate, norm, project, wrap
+from foreroad.scene.geometry import arc_length, interpolate, norm, project, resample, wrap
 from foreroad.scene.protocols import CRASHES, Outcome
 from foreroad.scene.scene import is_vehicle
 from foreroad.scene.takeover import LEAD_IN, LEAST_METRES, LEAST_SECONDS, as_ego, takeovers, tenure
@@ -42,6 +42,9 @@ class Takeovers:
         number, ego = self.places[episode]
         scene = as_ego(self._shards[number], ego)
         assert scene.route is not None
+        route = scene.route
+        if abs(arc_length(route)[-1] / (len(route) - 1) - 1) > 0.05:  # a user's may have any spacing
+            route = resample(route, 1.0)
         first, last = tenure(scene, ego)
         start = min(last, first + round(LEAD_IN / DT))
         order = [ego, *(agent for agent in range(len(scene.kind)) if agent != ego)]
@@ -56,12 +59,12 @@ class Takeovers:
         agents["mover"] = np.where(is_vehicle(agents["kind"]) & (self._traffic == "idm"), FOLLOWER, REPLAY)
         agents["along"], agents["pace"], agents["least_gap"], agents["headway"] = start, 1.0, 1.0, 0.6
         agents["mover"][0] = REPLAY if self._ego_replays else CONTROLLED
-        begin, end = project(scene.position[ego, [start, last]], scene.route)[0]
+        begin, end = project(scene.position[ego, [start, last]], route)[0]
         return Scenario(
             name=scene.tags.get("scenario") or scene.tags.get("recording", scene.id),
             road=scene.road,
             agents=agents,
-            route=interpolate(scene.route, np.arange(begin, len(scene.route))).astype(np.float32),
+            route=interpolate(route, np.arange(begin, len(route))).astype(np.float32),
             goal=max(end - begin - 1.0, 1.0),
             seconds=(last - start) * DT + (0.0 if self._ego_replays else GRACE),
             first_step=start,

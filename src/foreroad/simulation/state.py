@@ -20,7 +20,7 @@ STYLE = "pace least_gap headway acceleration braking hardest_braking courtesy ac
 AGENT = record(
     f"x y heading speed length width cos sin along pedal steering {STYLE}",
     # key: seeds its turns. leaving: the lane that it is changing from. halted: the lane at whose sign it has stopped.
-    "mover present kind enters key lane leaving halted changes_lanes on_road in_contact",
+    "mover present kind key lane leaving halted changes_lanes on_road in_contact",
 )
 EPISODE = record(
     "progress lateral goal",

@@ -84,7 +84,7 @@ def _move(graph: LaneGraph, agent: Record, route: Int[ndarray, " lane"], dt: flo
 
 @kernel
 def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> None:
-    """After everyone has moved: admit, replay, record, detect contact, and let drivers choose their next controls."""
+    """After everyone has moved: replay, record, detect contact, and let drivers choose their next controls."""
     episode = worlds.episodes[world]
     step = episode.step
     agents, route = worlds.agents[world, : episode.agents], worlds.route_lanes[world]
@@ -93,8 +93,6 @@ def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> No
         if agent.mover == REPLAY:
             log = worlds.logs[world, step, index]
             agent.x, agent.y, agent.heading, agent.speed, agent.present = log[0], log[1], log[2], log[3], log[4] > 0
-        elif agent.mover == DRIVER and not agent.present and step >= agent.enters:
-            agent.present = _has_room(agents, index)
         if agent.present:
             agent.cos, agent.sin = math.cos(agent.heading), math.sin(agent.heading)
             track = worlds.tracks[world, step, index]
@@ -111,20 +109,6 @@ def _settle(graph: LaneGraph, worlds: Worlds, world: int, seen: Occupancy) -> No
             if agent.changes_lanes and (step + index) % LANE_CHANGE_EVERY == 0:
                 consider_lane_change(graph, agents, index, route, seen)
             decide(graph, agents, index, route, lights, seen)
-
-
-@kernel
-def _has_room(agents: Records, index: int) -> bool:
-    """A driver waits to enter until nothing is where it would appear or just ahead."""
-    agent = agents[index]
-    cos, sin, room = math.cos(agent.heading), math.sin(agent.heading), agent.least_gap + agent.speed
-    for other in agents:
-        box = (other.cos, other.sin, other.length, other.width)
-        if other.present and boxes_overlap(
-            other.x - agent.x, other.y - agent.y, (cos, sin, agent.length + 2 * room, agent.width), box
-        ):
-            return False
-    return True
 
 
 @kernel

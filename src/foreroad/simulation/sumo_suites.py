@@ -9,13 +9,13 @@ from pathlib import Path
 
 import numpy as np
 
-from foreroad.errors import InputError
+from foreroad.errors import InputError, missing_extra
 from foreroad.logs.sumo_network import Network, read_network
 from foreroad.scene.geometry import arc_length, interpolate, norm, project
 from foreroad.scene.road_map import LaneKind, RoadMap
 from foreroad.scene.takeover import RUN_OUT
 from foreroad.simulation.merge import APPROACH, BEYOND, PATIENCE, SECONDS
-from foreroad.simulation.outside import Task, missing_extra
+from foreroad.simulation.outside import Task
 from foreroad.simulation.scenario import new_ego, platoon, route_along
 from foreroad.simulation.sumo_world import SumoEpisode, SumoStart
 

@@ -11,13 +11,13 @@ from typing import Any, ClassVar
 
 import numpy as np
 
-from foreroad.errors import InputError
+from foreroad.errors import InputError, missing_extra
 from foreroad.jit import Records
 from foreroad.logs.sumo_fcd import box_centre
 from foreroad.logs.sumo_network import COLOURS, Network
 from foreroad.scene.geometry import wrap
 from foreroad.scene.road_map import Light
-from foreroad.simulation.outside import Body, Sighting, Task, missing_extra
+from foreroad.simulation.outside import Body, Sighting, Task
 from foreroad.simulation.scenario import DT
 from foreroad.simulation.vehicle import bicycle
 

@@ -7,7 +7,7 @@ import numpy as np
 from foreroad.jit import Record, kernel
 from foreroad.scene.scene import Kind
 from foreroad.simulation.lane_graph import LaneGraph, record
-from foreroad.simulation.occupancy import locate, point_at
+from foreroad.simulation.occupancy import beside, locate, point_at
 
 # A path is `lane`, then the successors that the digits of `turns` choose, `offset` m to their left. Without a lane it
 # is a straight line along course_x and course_y. `left` is how far the mover is from it. want_* is the next velocity.
@@ -42,15 +42,6 @@ def successor(graph: LaneGraph, lane: int, turns: int) -> tuple[int, int]:
     row = graph.lanes[lane]
     count = row.end_successor - row.first_successor
     return (-1, turns) if count == 0 else (graph.successors[row.first_successor + turns % count], turns // count)
-
-
-@kernel
-def beside(graph: LaneGraph, lane: int, along: float, offset: float) -> tuple[float, float]:
-    """A place by a lane, whose ends run on straight."""
-    index = point_at(graph, lane, along)
-    point, row = graph.points[index], graph.lanes[lane]
-    rest = along - (index - row.first_point) * row.spacing
-    return point.x + rest * point.cos - offset * point.sin, point.y + rest * point.sin + offset * point.cos
 
 
 @kernel

@@ -8,18 +8,19 @@ from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
 from foreroad.simulation.crowd.gamma import new_planes, step_crowd
-from foreroad.simulation.crowd.movers import MOVER, beside, change_lane, find_place, swerve
+from foreroad.simulation.crowd.movers import MOVER, change_lane, find_place, swerve
 from foreroad.simulation.crowd.rewards import PERIOD, SPEED_WEIGHT, collision_reward, safe_reward
 from foreroad.simulation.lane_graph import LaneGraph
+from foreroad.simulation.occupancy import beside
 from foreroad.simulation.stepping import is_blameless
-from foreroad.simulation.vehicle import bicycle, boxes_overlap, pursue
+from foreroad.simulation.vehicle import bicycle, boxes_overlap, pursue, time_to_contact
 
 # An action is 3 times its lane decision, plus its acceleration.
 LEFT, KEEP, RIGHT = range(3)
 ACCELERATE, MAINTAIN, DECELERATE = range(3)
 ACTIONS, DISCOUNT = 9, 0.95
 ACCELERATION, PURSUIT = 3.0, 5.0  # m/s², and m ahead at the least
-END_MARGIN, SIDE_MARGIN = 0.4, 0.15  # m around the ego, as boxes are compared only once a step
+END_MARGIN, SIDE_MARGIN = 0.4, 0.15  # m around the ego, as the world moves in finer steps
 CELL = 1.5  # m, of observed positions; the ego's speed is observed to 1 m/s
 OBSERVED = 10.0  # m; noise further off would split the few scenarios into single ones, which know all intentions
 CHANGES_LANE = 2.085  # a normal draw beyond which others do, as often as in the world
@@ -57,6 +58,18 @@ def follow_lane(graph: LaneGraph, onward: Onward, ego: Record, moved: float) -> 
 
 
 @kernel
+def _brushed(ego: Record, other: Record) -> bool:
+    """Whether they met within the last step: at speed, corners pass through each other between two states."""
+    dx, dy = other.x - ego.x, other.y - ego.y
+    vx, vy = other.speed * other.cos - ego.speed * ego.cos, other.speed * other.sin - ego.speed * ego.sin
+    reach = (ego.length + ego.width + other.length + other.width) / 2
+    if dx * dx + dy * dy > reach * reach:
+        return False
+    boxes = (ego.cos, ego.sin, ego.length, ego.width), (other.cos, other.sin, other.length, other.width)
+    return time_to_contact(dx, dy, -vx, -vy, *boxes) < PERIOD
+
+
+@kernel
 def _crashes(graph: LaneGraph, movers: Records) -> bool:
     """As in the world, one who hits a blameless ego leaves."""
     ego = movers[0]
@@ -71,6 +84,8 @@ def _crashes(graph: LaneGraph, movers: Records) -> bool:
                 return True
             if boxes_overlap(dx, dy, (ego.cos, ego.sin, ego.length, ego.width), theirs):
                 other.present = False
+        elif other.present and _brushed(ego, other) and not is_blameless(ego, other, True):
+            return True
     return False
 
 

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Sequence
+from typing import get_args
 
 import numpy as np
 
@@ -10,7 +11,7 @@ from foreroad.simulation.highway.catalogue import SPEED_LIMIT, Actor
 from foreroad.simulation.lane_graph import LaneGraph, record
 from foreroad.simulation.occupancy import locate, point_at
 
-BEHAVIOURS = ("normal", "brake", "accelerate", "block", "cut_in", "negotiate")
+BEHAVIOURS = get_args(Actor.model_fields["behaviour"].annotation)
 NORMAL, BRAKE, ACCELERATE, BLOCK, CUT_IN, NEGOTIATE = range(len(BEHAVIOURS))
 # The first four are the trigger's. `speed` is the one that it began with, and `since` when it was set off.
 SCRIPT = record("at distance time_to_collision ego_moves rate change seconds speed since", "behaviour yields")

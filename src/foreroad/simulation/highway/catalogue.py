@@ -37,7 +37,7 @@ class Trigger(_Section):
     seconds: float | None = Field(default=None, ge=0)
     distance: Positive | None = None  # m between the centres, along the ego's heading
     time_to_collision: Positive | None = None  # s, were both in one lane
-    ego_moves: Positive | None = None  # m that the ego has come towards its goal lane
+    ego_moves: Positive | None = None  # m that the ego has moved sideways
 
 
 class Actor(_Section):

@@ -8,7 +8,7 @@ from gymnasium.spaces import Box, Discrete
 from numpy import ndarray
 
 REWARDS = ((10.0, -10.0), (6.0, 4.0))  # of each action's two equally likely outcomes
-GAMBLE, SAFE = 0, 1
+SAFE = 1  # the other action gambles
 
 
 class FiveState(gymnasium.Env[ndarray, Any]):

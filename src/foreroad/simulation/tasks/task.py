@@ -11,7 +11,7 @@ import numpy as np
 from jaxtyping import Float
 from numpy import ndarray
 
-from foreroad.errors import InputError, naming, unknown
+from foreroad.errors import InputError, missing_extra, naming, unknown
 from foreroad.scene.episode import Agent, Spaces
 from foreroad.simulation.tasks import braking, five_state, gates, lanes
 
@@ -44,8 +44,9 @@ class Task:
                 warnings.simplefilter("ignore", DeprecationWarning)
                 return gymnasium.make(self.id, disable_env_checker=True)
         except (gymnasium.error.Error, ImportError) as error:
-            hint = "; install Foreroad's extra `mujoco`" * ("mujoco" in str(error).lower())
-            raise InputError(f"{self.name}: {error}{hint}") from None
+            if "mujoco" in str(error).lower():
+                raise missing_extra(self.name, "mujoco", error) from None
+            raise InputError(f"{self.name}: {error}") from None
 
     @cached_property
     def spaces(self) -> Spaces:

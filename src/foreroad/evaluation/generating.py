@@ -1,16 +1,14 @@
-"""The episode runner."""
+"""Recording the built-in policies as shards."""
 
 from collections import Counter
 from collections.abc import Iterator, Sequence
 from pathlib import Path
 from typing import Any
 
-import numpy as np
-
 from foreroad.console import Progress
 from foreroad.errors import InputError, unknown
 from foreroad.evaluation.experience import labelled_episode
-from foreroad.evaluation.running import EpisodeResult, play_batch, run_batch
+from foreroad.evaluation.running import run_episodes
 from foreroad.evaluation.sac_replay import sac_replay
 from foreroad.logs.episode_shards import write_episodes
 from foreroad.logs.experience_shards import write_experience
@@ -19,11 +17,10 @@ from foreroad.logs.shard_writing import write_shards
 from foreroad.parallel import default_workers, forked_map
 from foreroad.policies.crowd import CrowdPolicy
 from foreroad.policies.rule_based import RULE_BASED
-from foreroad.scene.episode import Agent, Spaces
+from foreroad.scene.episode import Agent
 from foreroad.scene.protocols import Policy
 from foreroad.simulation.suites import Split, Suite, find_suite
 
-BATCH = 5
 SAC = "sac"  # a data policy that learns as it goes
 
 
@@ -33,39 +30,6 @@ def built_in(name: str, suite: Suite) -> Policy | Agent:
     if name not in RULE_BASED:
         raise InputError(f"{suite.name}: {unknown('policy', name, RULE_BASED)}")
     return RULE_BASED[name]()
-
-
-def check_fit(spaces: Spaces | None, suite: Suite) -> None:
-    """That a policy with these spaces, or one of scenes without any, can act in the suite."""
-    if suite.task is None and spaces is not None:
-        raise InputError(f"{suite.name} is driven from scenes, and this policy has {spaces}")
-    if suite.task is not None and not (spaces and spaces.fits(suite.task.spaces)):
-        raise InputError(
-            f"{suite.name} has {suite.task.spaces}, and this policy {f'has {spaces}' if spaces else 'needs scenes'}"
-        )
-
-
-def run_episodes(
-    policy: Any,
-    suite: Suite,
-    seeds: Sequence[int],
-    record: bool = False,
-    label: str | None = None,
-    batch: int = BATCH,
-    workers: int = 1,
-) -> Iterator[EpisodeResult]:
-    """One episode for each seed, in order. With a `label`, progress is shown. `workers` needs a policy on the CPU."""
-    if hasattr(policy, "spaces") or hasattr(policy, "period"):
-        check_fit(getattr(policy, "spaces", None), suite)
-    batch = batch if suite.scenario or suite.task else 1  # other simulators step one episode at a time
-    run = run_batch if suite.task is None else play_batch
-    chunks = [seeds[start : start + batch] for start in range(0, len(seeds), batch)]
-    with Progress(label or "", len(seeds), show=label is not None) as progress:
-        if workers > 1 and chunks and suite.task is None:
-            suite.world(seeds[:1]).step(np.zeros((1, 2)))  # compiles the simulator once, for all workers
-        for results in forked_map(lambda chunk: run(policy, suite, chunk, record), chunks, workers):
-            progress.advance(len(results))
-            yield from results
 
 
 def _searched(
