@@ -90,7 +90,8 @@ def test_heeding_rollouts_keeps_a_collision_that_the_network_does_not_expect():
     ego, other = situations[0].states.T
     ego["speed"], other["speed"], other["desired"], other["attentive"], other["lane"] = 6.0, 0.0, 0.0, False, -1
     other["x"], other["y"] = ego["x"] + 6 * ego["cos"], ego["y"] + 6 * ego["sin"]
-    other["length"] = other["width"] = 0.5  # too near to stop for, and beyond the first step
+    # A wall that is too near to stop for, and beyond the first step.
+    other["cos"], other["sin"], other["length"], other["width"] = ego["cos"], ego["sin"], 0.5, 12.0
     heeded, hidden = (
         situations[0].search(CrowdPlanner(2, 4, 1, heed_rollouts=heed, caution=0), Fearful(), np.random.default_rng(0))
         for heed in (True, False)
