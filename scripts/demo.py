@@ -22,7 +22,6 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any] | None:
-    from foreroad.console import say
     from foreroad.files import write_json
     from foreroad.runs.checkpoints import load
     from foreroad.runs.evaluating import evaluate
@@ -47,7 +46,6 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
         "p2dbm": evaluate(str(folder.path), [episodes, "policy=p2dbm"], video=None if video.exists() else video),
     }
     if not (folder.path / "export" / DESCRIPTION).exists():
-        say("exporting to ONNX")
         export(load(folder.path), folder.path / "export")
     write_json(folder.path / "results.json", {"rows": rows})
     RunLogger(folder).log_tests({f"test/{name}": row for name, row in rows.items()})

@@ -38,9 +38,8 @@ def run(args: argparse.Namespace) -> None:
     except (OSError, OverflowError) as error:
         raise InputError(f"--port {args.port} cannot be used ({error}); choose another") from None
     print(f"starting MLflow at http://{HOST}:{args.port}; Ctrl-C stops it", file=sys.stderr, flush=True)
-    os.environ.setdefault(
-        "MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false"
-    )  # a dozen processes that a viewer does not need
+    os.environ.setdefault("MLFLOW_SERVER_ENABLE_JOB_EXECUTION", "false")  # a dozen processes that no viewer needs
+    os.environ.setdefault("PYTHONWARNINGS", "ignore:starlette.middleware.wsgi")  # about MLflow's own code
     options = [
         "--backend-store-uri",
         uri,

@@ -7,10 +7,30 @@ from pathlib import Path
 from typing import Any, TypeAlias, TypeVar
 
 from numba import njit
+from numba.core import event
+
+from foreroad.console import say
 
 Record: TypeAlias = Any  # one element of a structured array; its fields are attributes in compiled code
 Records: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
+
+
+class _Notice(event.Listener):
+    """Explains the silence while kernels that are not yet in the cache compile."""
+
+    given = False
+
+    def on_start(self, compiling: Any) -> None:
+        if not self.given and compiling.data["dispatcher"].py_func.__module__.startswith("foreroad."):
+            self.given = True
+            say("compiling for this machine, which later commands reuse")
+
+    def on_end(self, compiling: Any) -> None:
+        """Nothing to add."""
+
+
+event.register("numba:compile", _Notice())
 
 
 @cache

@@ -8,6 +8,7 @@ import torch
 from numpy import ndarray
 
 from foreroad import __version__
+from foreroad.console import say
 from foreroad.files import new_folder, write_json
 from foreroad.networks.tracing import quiet, to_onnx, trace
 from foreroad.runs.method import Graph, Method
@@ -50,6 +51,7 @@ def export(module: Method, out: Path, format: Format = "onnx") -> dict[str, Any]
     graph, path = module.graph(), out / f"model.{format}"
     inputs = {name: tensor.numpy() for name, tensor in graph.example.items()}
     with new_folder(out, own=("model.*", EXAMPLE, ".*.partial.*")):
+        say(f"exporting to {path}; tracing a large network takes a minute")
         _write(graph, path)
         with torch.no_grad():
             eager = [output.numpy() for output in graph.network(*graph.example.values())]
