@@ -16,10 +16,10 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
 
 
 def run(args: argparse.Namespace) -> dict[str, Any]:
-    from foreroad.runs.config import shipped
     from foreroad.runs.evaluating import BUILT_IN
     from foreroad.simulation.suites import SUITES
     from foreroad.simulation.tasks.task import TASKS
+    from foreroad.yaml_files import shipped
 
     return {
         "experiments": shipped("experiment"),

@@ -16,7 +16,7 @@ Records: TypeAlias = Any
 Function = TypeVar("Function", bound=Callable[..., Any])
 
 
-class _Notice(event.Listener):
+class _Notice(event.Listener):  # type: ignore[misc]
     """Explains the silence while kernels that are not yet in the cache compile."""
 
     given = False

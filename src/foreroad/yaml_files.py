@@ -1,5 +1,6 @@
 """YAML files as plain nested keys."""
 
+from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -10,6 +11,13 @@ from omegaconf.errors import OmegaConfBaseException
 from foreroad.credentials import hidden
 from foreroad.errors import InputError
 from foreroad.files import UNREADABLE, read_text
+
+SHIPPED = Path(str(files("foreroad.configs")))
+
+
+def shipped(group: str) -> list[str]:
+    """The names of the files in one folder of `configs/`."""
+    return sorted(path.stem for path in (SHIPPED / group).glob("*.yaml"))
 
 
 def read_yaml(path: Path) -> dict[str, Any]:

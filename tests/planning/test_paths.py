@@ -12,9 +12,10 @@ from foreroad.planning import mcmc
 from foreroad.planning.paths.annealing import Annealing, annealed_paths
 from foreroad.planning.paths.costs import PathCost, PathModel, diversity, inner_of, straight
 from foreroad.planning.paths.goals import FilterSettings, Laplace, SmcImp
-from foreroad.planning.paths.layouts import read_layout, shipped_layouts
+from foreroad.planning.paths.layouts import read_layout
 from foreroad.planning.paths.polygons import points_in
 from foreroad.runs.store import open_store
+from foreroad.yaml_files import shipped
 
 OPEN = {"start": [0, 0], "goals": {"up": [[3, 0.5], [4, 2.5]], "down": [[3, -1.5], [4, -0.5]]}}
 MODEL, END = PathModel(steps=6, beta=8.0), np.array([[3.0, 1.0]])
@@ -103,7 +104,7 @@ def test_without_obstacles_the_laplace_baseline_has_a_closed_form():
     )
 
 
-@pytest.mark.parametrize("name", shipped_layouts())
+@pytest.mark.parametrize("name", shipped("layout"))
 def test_distances_and_collisions_match_shapely(name):
     layout, rng = read_layout(name), np.random.default_rng(0)
     shapes, points = [shapely.Polygon(one) for one in layout.obstacles.values()], rng.uniform(-1.3, 6.3, (500, 2))

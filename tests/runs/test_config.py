@@ -1,8 +1,9 @@
 import pytest
 
-from foreroad.runs.config import SIZES, compose, resolve, shipped
+from foreroad.runs.config import SIZES, compose, resolve
 from foreroad.runs.schema import instantiate
 from foreroad.runs.training import check_run
+from foreroad.yaml_files import shipped
 
 
 @pytest.mark.parametrize(

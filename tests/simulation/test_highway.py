@@ -16,8 +16,9 @@ from foreroad.simulation.highway.lattice import quartic, quintic
 from foreroad.simulation.highway.reference import BEHIND, POINTS, SPACING
 from foreroad.simulation.scenario import Scenario
 from foreroad.simulation.state import REPLAY
-from foreroad.simulation.suites import TYPES, find_suite
+from foreroad.simulation.suites import find_suite
 from foreroad.simulation.world import TrafficWorld
+from foreroad.yaml_files import SHIPPED
 
 TYPE = {"intention": "follow", "category": "reacting", "actors": {"it": {"lane": "own", "ahead": 40}}}
 
@@ -31,8 +32,8 @@ def suite_of(**changes):
 
 
 def test_the_test_set_covers_all_pairs_and_training_never_draws_it():
-    catalogue, rng = read_catalogue(TYPES / "targeted.yaml"), np.random.default_rng(0)
-    assert (len(catalogue.types), len(read_catalogue(TYPES / "free_flow.yaml").types)) == (24, 7)
+    catalogue, rng = read_catalogue(SHIPPED / "scenario/targeted.yaml"), np.random.default_rng(0)
+    assert (len(catalogue.types), len(read_catalogue(SHIPPED / "scenario/free_flow.yaml").types)) == (24, 7)
     assert 256 <= len(catalogue.tests) <= 320  # the table's episodes cover it
     for kind in catalogue.types:
         for (one, firsts), (other, seconds) in combinations(enumerate(kind.parameters.values()), 2):

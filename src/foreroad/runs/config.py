@@ -2,7 +2,6 @@
 
 import json
 from collections.abc import Sequence
-from importlib.resources import files
 from pathlib import Path
 from typing import Any
 
@@ -13,15 +12,10 @@ from omegaconf.errors import OmegaConfBaseException
 from foreroad.credentials import hidden
 from foreroad.errors import InputError, naming, unknown
 from foreroad.runs.schema import TARGET, accepted
-from foreroad.yaml_files import flatten, read_yaml
+from foreroad.yaml_files import SHIPPED, flatten, read_yaml, shipped
 
-SHIPPED = Path(str(files("foreroad.configs")))
 SIZES = ("smoke", "cpu", "paper")
 Config = dict[str, Any]
-
-
-def shipped(group: str) -> list[str]:
-    return sorted(path.stem for path in (SHIPPED / group).glob("*.yaml"))
 
 
 def parse_overrides(overrides: Sequence[str]) -> Config:

@@ -9,9 +9,8 @@ from foreroad.jit import Record, Records, kernel
 from foreroad.scene.road_map import Light
 from foreroad.simulation.lane_graph import SLOWING, LaneGraph
 from foreroad.simulation.occupancy import RED, beside, locate, next_lane, point_at
-from foreroad.simulation.scripted import PEDESTRIAN
-from foreroad.simulation.state import DRIVER, Occupancy
-from foreroad.simulation.vehicle import idm_braking, idm_free, pursue, pursuit_distance
+from foreroad.simulation.state import DRIVER, PEDESTRIAN, Occupancy
+from foreroad.simulation.vehicle import FAR, idm_braking, idm_free, pursue, pursuit_distance
 
 YELLOW = int(Light.YELLOW)
 SIGHT = 60.0  # m
@@ -19,7 +18,6 @@ SIDE_ROOM = 0.3  # m; anything closer to a driver's path blocks it
 ANTICIPATION = 1.0  # s of another's sideways motion that a courteous driver foresees
 FIRM_BRAKING = 3.5  # m/s²: the most that a driver gives to courtesy or a yellow light, or asks of another
 CHANGE_THRESHOLD = 0.2  # m/s² that a lane change must gain
-FAR = 1e9
 
 
 @kernel

@@ -14,7 +14,7 @@ from foreroad.scene.protocols import Observation, Outcome
 from foreroad.scene.road_map import RoadMap
 from foreroad.scene.scene import Kind
 from foreroad.simulation.scenario import DT
-from foreroad.simulation.stepping import GOAL_WIDTH, STILL
+from foreroad.simulation.stepping import STILL, ending
 from foreroad.simulation.world import checked_actions
 
 
@@ -145,17 +145,17 @@ class OutsideWorld:
         self._size[world, agents], self._kind[world, agents] = bodies[:, 4:6], bodies[:, 6]
         self._signals[world, step, : len(sighting.signals)] = sighting.signals
 
-    def _judge(self, world: int, sighting: Sighting) -> Outcome:
+    def _judge(self, world: int, sighting: Sighting) -> int:
         task, ego = self._tasks[world], next(iter(sighting.bodies.values()))
         start = min(max(0, int(self._progress[world]) - 10), len(task.route) - 2)
         (along,), (lateral,) = project(np.array([ego[:2]]), task.route[start : start + 25])
         self._progress[world] = start + along
         self._still[world] = self._still[world] + 1 if ego.speed <= STILL else 0
-        ends = {
-            Outcome.COLLISION: sighting.crashed,
-            Outcome.OFF_ROAD: sighting.off_road,
-            Outcome.SUCCESS: self._progress[world] >= task.goal and lateral <= GOAL_WIDTH,
-            Outcome.STATIC: self._still[world] > round(task.patience / DT),
-            Outcome.TIMEOUT: len(self._actions[world]) >= round(task.seconds / DT),
-        }
-        return next((outcome for outcome, happened in ends.items() if happened), Outcome.RUNNING)
+        return ending(
+            crashed=sighting.crashed,
+            off_road=sighting.off_road,
+            to_go=task.goal - self._progress[world],
+            lateral=lateral,
+            stalled=self._still[world] > round(task.patience / DT),
+            late=len(self._actions[world]) >= round(task.seconds / DT),
+        )

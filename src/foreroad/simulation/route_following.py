@@ -6,9 +6,7 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.jit import kernel
-from foreroad.simulation.vehicle import boxes_overlap, pursue, pursuit_distance
-
-FAR = 1e9
+from foreroad.simulation.vehicle import FAR, boxes_overlap, pursue, pursuit_distance
 
 
 @kernel

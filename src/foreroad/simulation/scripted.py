@@ -6,14 +6,11 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
-from foreroad.scene.scene import Kind
-from foreroad.simulation.state import NOBODY
-from foreroad.simulation.vehicle import boxes_overlap, idm_braking
+from foreroad.simulation.state import NOBODY, PEDESTRIAN
+from foreroad.simulation.vehicle import FAR, boxes_overlap, idm_braking
 
-PEDESTRIAN = int(Kind.PEDESTRIAN)
 EXPECTED_BRAKING = 3.0  # m/s² that a pedestrian counts on
 PATH_AHEAD = 35.0  # m
-FAR = 1e9
 
 
 @kernel

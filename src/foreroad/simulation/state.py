@@ -6,7 +6,10 @@ from jaxtyping import Float, Int
 from numpy import ndarray
 
 from foreroad.jit import Records
+from foreroad.scene.scene import Kind
 from foreroad.simulation.lane_graph import record
+
+PEDESTRIAN = int(Kind.PEDESTRIAN)
 
 # What moves an agent.
 NOBODY = 0  # an unused slot, or an agent that has left

@@ -196,12 +196,25 @@ def _count_infractions(
 @kernel
 def _judge(episode: Record, ego: Record, has_map: bool) -> int:
     episode.still_steps = episode.still_steps + 1 if ego.speed <= STILL else 0
-    if ego.in_contact:
+    return ending(
+        crashed=bool(ego.in_contact),
+        off_road=has_map and not ego.on_road and not (episode.excuses and episode.lateral <= RECORDED_ROAD),
+        to_go=episode.goal - episode.progress,
+        lateral=episode.lateral,
+        stalled=episode.still_steps > episode.patience,
+        late=episode.step >= episode.last_step,
+    )
+
+
+@kernel
+def ending(crashed: bool, off_road: bool, to_go: float, lateral: float, stalled: bool, late: bool) -> int:
+    """How an episode stands, in our simulator or another. `to_go` and `lateral` are in m, along and off the route."""
+    if crashed:
         return COLLISION
-    if has_map and not ego.on_road and not (episode.excuses and episode.lateral <= RECORDED_ROAD):
+    if off_road:
         return OFF_ROAD
-    if episode.progress >= episode.goal and episode.lateral <= GOAL_WIDTH:
+    if to_go <= 0 and lateral <= GOAL_WIDTH:
         return SUCCESS
-    if episode.still_steps > episode.patience:
+    if stalled:
         return STATIC
-    return TIMEOUT if episode.step >= episode.last_step else RUNNING
+    return TIMEOUT if late else RUNNING

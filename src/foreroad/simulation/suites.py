@@ -3,7 +3,6 @@
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import partial
-from importlib.resources import files
 from pathlib import Path
 from typing import Literal
 
@@ -26,11 +25,11 @@ from foreroad.simulation.sumo_suites import merge_episode, network_episode
 from foreroad.simulation.tasks.task import TASKS, Task, find_task
 from foreroad.simulation.urban import urban_measures, urban_scenario
 from foreroad.simulation.world import Measures, TrafficWorld
+from foreroad.yaml_files import SHIPPED
 
 Split = Literal["train", "validation", "test"]
 SPLITS = ("train", "validation", "test")
 EPISODES_PER_SEED = 1_000_000
-TYPES = Path(str(files("foreroad.configs"))) / "scenario"
 
 
 @dataclass(frozen=True)
@@ -85,7 +84,7 @@ SUITES = {
     "merge": Suite("merge", merge_scenario),
     "urban": Suite("urban", urban_scenario, urban_measures),
     "crowd": _crowd("crowd"),
-    **{name: _highway(name, TYPES / f"{name}.yaml") for name in ("targeted", "free_flow")},
+    **{name: _highway(name, SHIPPED / "scenario" / f"{name}.yaml") for name in ("targeted", "free_flow")},
     "sumo_merge": _outside("sumo_merge", merge_episode),
     "highway_env_merge": _outside("highway_env_merge", HighwayEpisode),
 }

@@ -14,6 +14,7 @@ MAX_BRAKING = 8.0  # m/s²
 MAX_STEERING = 0.7  # rad, at the front wheels
 AXLE = 0.3  # from the box centre to either axle, as a share of the length
 PURSUIT_BASE, PURSUIT_TIME = 2.5, 0.35  # m and s ahead that steering aims at
+FAR = 1e9  # m: the distance to nothing
 
 
 @kernel

@@ -2,7 +2,6 @@
 
 import math
 from dataclasses import dataclass, field
-from importlib.resources import files
 from pathlib import Path
 from typing import Any, Protocol
 
@@ -12,9 +11,8 @@ from numpy import ndarray
 
 from foreroad.errors import InputError, naming, unknown
 from foreroad.planning.paths.polygons import Polygon, Polygons, area, crossing, points_in
-from foreroad.yaml_files import read_yaml
+from foreroad.yaml_files import SHIPPED, read_yaml, shipped
 
-SHIPPED = Path(str(files("foreroad.configs"))) / "layout"
 KEYS = ("bounds", "start", "goals", "obstacles")
 
 
@@ -39,10 +37,6 @@ class Layout:
             return centre
         inside = points_in(polygon, 200, np.random.default_rng(0))
         return inside[np.square(inside - centre).sum(1).argmin()]
-
-
-def shipped_layouts() -> list[str]:
-    return sorted(path.stem for path in SHIPPED.glob("*.yaml"))
 
 
 def _points(value: Any) -> Float[ndarray, "point 2"]:
@@ -95,9 +89,9 @@ def _check_free(layout: Layout) -> None:
 
 def read_layout(name: str | Path) -> Layout:
     """A shipped name, or a YAML file."""
-    path = SHIPPED / f"{name}.yaml" if name in shipped_layouts() else Path(name)
+    path = SHIPPED / "layout" / f"{name}.yaml" if name in shipped("layout") else Path(name)
     if not path.exists() and not path.suffix:
-        raise InputError(f"{unknown('scene', name, shipped_layouts())} (or give a YAML file)")
+        raise InputError(f"{unknown('scene', name, shipped('layout'))} (or give a YAML file)")
     content = read_yaml(path)
     with naming(path):
         for key in content.keys() - set(KEYS):

@@ -8,9 +8,10 @@ from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
 from foreroad.simulation.crowd.gamma import avoid, constrain, new_planes
-from foreroad.simulation.crowd.movers import PEDESTRIAN, aim, move, new_movers, prefer
+from foreroad.simulation.crowd.movers import aim, move, new_movers, prefer
 from foreroad.simulation.lane_graph import CELL, LaneGraph
 from foreroad.simulation.occupancy import locate
+from foreroad.simulation.state import PEDESTRIAN
 
 PATHS, FORKS = 8, 6  # the most for one agent, and the choices of turns that are tried from each lane
 NEAR, FAR = 8.0, 22.0  # m ahead at which paths are told apart

@@ -7,9 +7,10 @@ from jaxtyping import Float
 from numpy import ndarray
 
 from foreroad.jit import Record, Records, kernel
-from foreroad.simulation.crowd.movers import PEDESTRIAN, TRAITS, move, prefer
+from foreroad.simulation.crowd.movers import TRAITS, move, prefer
 from foreroad.simulation.lane_graph import LaneGraph, record
 from foreroad.simulation.occupancy import point_at
+from foreroad.simulation.state import PEDESTRIAN
 
 # The velocities v with x * v_x + y * v_y >= least. `gap` and `other` are scratch, for choosing neighbours.
 PLANE = record("x y least gap", "other")

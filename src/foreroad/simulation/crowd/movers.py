@@ -5,9 +5,9 @@ import math
 import numpy as np
 
 from foreroad.jit import Record, kernel
-from foreroad.scene.scene import Kind
 from foreroad.simulation.lane_graph import LaneGraph, record
 from foreroad.simulation.occupancy import beside, locate, point_at
+from foreroad.simulation.state import PEDESTRIAN
 
 # A path is `lane`, then the successors that the digits of `turns` choose, `offset` m to their left. Without a lane it
 # is a straight line along course_x and course_y. `left` is how far the mover is from it. want_* is the next velocity.
@@ -15,7 +15,6 @@ MOVER = record(
     "x y cos sin speed length width desired along offset left course_x course_y want_x want_y",
     "present kind attentive lane turns",
 )
-PEDESTRIAN = int(Kind.PEDESTRIAN)
 # By kind (Luo et al., GAMMA): the time horizon in s, how far ahead and behind it attends in m, and how fast its share
 # of an avoidance grows with nearness.
 _CAR, _LARGE, _TWO_WHEELS, _WALKER = (
