@@ -11,7 +11,7 @@ from torch import Tensor, nn
 from torchmetrics import MeanMetric
 
 from foreroad.errors import InputError, naming, require_positive
-from foreroad.evaluation.beliefs import belief_frames
+from foreroad.evaluation.beliefs import film_beliefs
 from foreroad.evaluation.experience import VIRTUAL, Behaviour, labelled_episode
 from foreroad.evaluation.running import check_fit
 from foreroad.logs.replay import Rows, joined
@@ -167,7 +167,7 @@ class LetsDriveModule(OnlineMethod):
         return policy
 
     def film(self, policy: Any, suite: Suite, seed: int) -> tuple[Iterator[Image.Image], float]:
-        return belief_frames(policy, suite, seed), 1 / policy.period
+        return film_beliefs(policy, suite, seed)
 
     def graph(self) -> Graph:
         meaning = {

@@ -1,6 +1,6 @@
 """Simulate logs, train the forecaster, drive with it and export it.
 
-size=smoke takes seconds and learns nothing. Other keys go to the `forecaster` experiment.
+size=smoke takes seconds and learns nothing. Other keys go to the `demo` experiment.
 An interrupted demo goes on if its folder is given as --out.
 """
 
@@ -35,7 +35,7 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     if begun and RunFolder(args.out).read().get("experiment") == "demo":
         folder = resume(args.out, args.overrides)
     else:
-        folder = train("forecaster", ["name=demo", *args.overrides], args.out)
+        folder = train("demo", args.overrides, args.out)
     if folder is None:
         return None
     config, video = read_yaml(folder.config), folder.path / "p2dbm.mp4"

@@ -149,6 +149,14 @@ def test_onnx_runtime_gives_the_priors_of_torch(rows):
         )
 
 
+def test_the_search_alone_is_filmed_without_a_run(cli):
+    keys = ["suite=merge", "episodes=1", "planner.expansions=1", "decisions=true", "--video"]
+    result = cli("evaluate", "pomdp", *keys, "why.gif")
+    with Image.open("why.gif") as video:
+        assert video.n_frames == pytest.approx(result["seconds"] / 0.3, abs=1)
+    assert "needs a run or pomdp" in cli.refuses("evaluate", "autopilot", *keys, "other.gif")
+
+
 def test_its_decisions_are_filmed_and_it_drives_another_suite(cli, runs):
     run = train(
         "lets_drive", ["size=smoke", "callbacks.closed_loop=null", "checkpoint.monitor=null"], runs / "run"

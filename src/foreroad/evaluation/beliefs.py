@@ -65,7 +65,12 @@ def _draw_tree(canvas: Canvas, root: Node) -> None:
         _outline(canvas, node.states[0, :1], FORECAST, 1.0)
 
 
-def belief_frames(policy: CrowdPolicy, suite: Suite, seed: int) -> Iterator[Image.Image]:
+def film_beliefs(policy: CrowdPolicy, suite: Suite, seed: int) -> tuple[Iterator[Image.Image], float]:
+    """The frames, and how many make a second."""
+    return _frames(policy, suite, seed), 1 / policy.period
+
+
+def _frames(policy: CrowdPolicy, suite: Suite, seed: int) -> Iterator[Image.Image]:
     """Drive one episode, with a frame for each decision."""
     made: list[tuple[Moment, Records, ndarray, int]] = []
     trees: dict[int, Found] = {}

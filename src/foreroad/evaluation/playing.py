@@ -1,6 +1,7 @@
 """One episode of a state-vector task."""
 
 import time
+from collections.abc import Iterable
 from typing import Any, NamedTuple
 
 import gymnasium
@@ -19,36 +20,60 @@ class Played(NamedTuple):
     decision_ms: float
 
 
+class Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
+    """Plays the seeds in turn, and keeps each finished episode. Discrete actions are kept as one-hot rows."""
+
+    def __init__(self, task: Task, env: gymnasium.Env[Any, Any], seeds: Iterable[int]) -> None:
+        super().__init__(env)
+        self._task, self._seeds = task, iter(seeds)
+        self.finished: list[Episode] = []
+
+    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
+        self._seed = next(self._seeds)
+        observation, info = self.env.reset(seed=self._seed)
+        self._observations = [np.array(observation, np.float32)]
+        self._actions: list[Any] = []
+        self.rewards: list[float] = []
+        return observation, info
+
+    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
+        observation, reward, terminated, truncated, _ = result = self.env.step(action)
+        if self._task.spaces.discrete:
+            action = np.eye(self._task.spaces.actions)[action - getattr(self.action_space, "start", 0)]
+        self._observations.append(np.array(observation, np.float32))
+        self._actions.append(np.array(action))
+        self.rewards.append(float(reward))
+        if terminated or truncated:
+            episode = Episode(
+                id=f"{self._task.name}-{self._seed}",
+                observations=np.array(self._observations),
+                actions=np.array(self._actions),
+                rewards=np.array(self.rewards),
+                terminated=bool(terminated),
+                truncated=bool(truncated),
+            )
+            self.finished.append(episode)
+        return result
+
+
 def play(agent: Agent, task: Task, env: gymnasium.Env[Any, Any], seed: int) -> Played:
     spaces, limit = task.spaces, env.spec.max_episode_steps if env.spec else None
-    observation, first = env.reset(seed=seed)
+    recorder, timings = Recorder(task, env, [seed]), list[float]()
+    observation, first = recorder.reset()
     agent.reset(seed, limit)
-    observations, actions, rewards, timings = [np.array(observation, np.float32)], [], [0.0], []
-    terminated = truncated = False
-    while not (terminated or truncated):
+    reward = 0.0
+    while not recorder.finished:
         began = time.perf_counter()
-        action = np.asarray(agent.act(observations[-1], rewards[-1]), np.float32)
+        action: Any = np.asarray(agent.act(np.array(observation, np.float32), float(reward)), np.float32)
         timings.append(time.perf_counter() - began)
         if action.shape != (spaces.actions,) or not np.isfinite(action).all():
             raise InputError(f"the policy gave the action {action.tolist()}, and {task.name} has {spaces}")
-        taken: Any = action
         if spaces.discrete:
-            taken = int(action.argmax()) + int(getattr(env.action_space, "start", 0))
-            action = np.eye(spaces.actions)[action.argmax()]
-        observation, reward, terminated, truncated, info = env.step(taken)
-        observations.append(np.array(observation, np.float32))
-        actions.append(action)
-        rewards.append(float(reward))
-        if len(actions) > (limit or LONGEST):
+            action = int(action.argmax()) + int(getattr(env.action_space, "start", 0))
+        observation, reward, _, _, info = recorder.step(action)
+        if len(timings) > (limit or LONGEST):
             raise InputError(f"{task.name}: episode {seed} has not ended after {LONGEST} steps; give it a time limit")
-    episode = Episode(
-        id=f"{task.name}-{seed}",
-        observations=np.array(observations),
-        actions=np.array(actions),
-        rewards=np.array(rewards[1:]),
-        terminated=bool(terminated),
-        truncated=bool(truncated),
-    )
-    measures = {"return": sum(rewards), "steps": float(episode.steps)} | info.get("measures", {})
+    (episode,) = recorder.finished
+    measures = {"return": sum(recorder.rewards), "steps": float(episode.steps)} | info.get("measures", {})
     success = bool(info["is_success"]) if "is_success" in info else None
     return Played(episode, first.get("scenario", task.name), success, measures, 1e3 * float(np.mean(timings)))

@@ -1,47 +1,16 @@
 """The replay of a partly trained Stable-Baselines3 SAC, as episodes."""
 
 from collections.abc import Iterator, Sequence
+from itertools import count
 from typing import Any
-
-import gymnasium
-import numpy as np
 
 from foreroad.console import Progress
 from foreroad.errors import InputError, missing_extra
+from foreroad.evaluation.playing import Recorder
 from foreroad.scene.episode import Episode
 from foreroad.simulation.tasks.task import Task
 
 RANDOM_STEPS = 2000  # before it learns
-
-
-class _Recorder(gymnasium.Wrapper[Any, Any, Any, Any]):
-    def __init__(self, task: Task, seeds: Sequence[int]) -> None:
-        super().__init__(task.make())
-        self._name, self._seeds = task.name, iter(range(seeds[0], seeds[-1] + 2))
-        self.finished: list[Episode] = []
-
-    def reset(self, *, seed: int | None = None, options: dict[str, Any] | None = None) -> tuple[Any, dict[str, Any]]:
-        self._seed = next(self._seeds)
-        observation, info = self.env.reset(seed=self._seed)
-        self._observations, self._actions, self._rewards = [np.array(observation)], list[Any](), list[float]()
-        return observation, info
-
-    def step(self, action: Any) -> tuple[Any, Any, bool, bool, dict[str, Any]]:
-        observation, reward, terminated, truncated, _ = result = self.env.step(action)
-        self._observations.append(np.array(observation))
-        self._actions.append(np.array(action))
-        self._rewards.append(float(reward))
-        if terminated or truncated:
-            episode = Episode(
-                id=f"{self._name}-{self._seed}",
-                observations=np.array(self._observations),
-                actions=np.array(self._actions),
-                rewards=np.array(self._rewards),
-                terminated=bool(terminated),
-                truncated=bool(truncated),
-            )
-            self.finished.append(episode)
-        return result
 
 
 def sac_replay(task: Task, seeds: Sequence[int]) -> Iterator[Episode]:
@@ -54,7 +23,7 @@ def sac_replay(task: Task, seeds: Sequence[int]) -> Iterator[Episode]:
         raise InputError(f"{task.name}: has discrete actions, and SAC needs continuous ones")
     import torch
 
-    threads, recorder = torch.get_num_threads(), _Recorder(task, seeds)
+    threads, recorder = torch.get_num_threads(), Recorder(task, task.make(), count(seeds[0]))
     torch.set_num_threads(1)
     try:
         with Progress("training SAC", len(seeds)) as progress:

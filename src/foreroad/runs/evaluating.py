@@ -10,6 +10,7 @@ from typing import Any, Literal
 from foreroad.console import say, warn
 from foreroad.credentials import is_url
 from foreroad.errors import InputError, naming, require_positive, unknown
+from foreroad.evaluation.beliefs import film_beliefs
 from foreroad.evaluation.closed_loop import summarise
 from foreroad.evaluation.generating import built_in
 from foreroad.evaluation.running import check_fit, run_episodes
@@ -72,8 +73,8 @@ def evaluate(
     given = resolve(parse_overrides(overrides))
     settings: Evaluation = structure(Evaluation, given, "")
     drives, forecasts = bool(given.keys() - SHARED_KEYS or video), bool("data" in given or picture)
-    if settings.decisions and (video is None or subject in BUILT_IN):
-        raise InputError("decisions=true films a learned policy's decisions, and needs a run and --video FILE")
+    if settings.decisions and (video is None or subject in set(BUILT_IN) - {"pomdp"}):
+        raise InputError("decisions=true films a planner's decisions, and needs a run or pomdp, and --video FILE")
     for path, suffixes in ((video, SUFFIXES), (picture, (".png",))):
         if path is not None:
             check_new_file(path, suffixes)
@@ -228,7 +229,7 @@ def _drive(
     summary = summarise(results) | ({"each": [one.described() for one in results]} if settings.each else {})
     if video is not None and settings.decisions:
         say(f"filming the decisions of episode {seeds[0]}")
-        frames, rate = module.film(policy, suite, seeds[0])
+        frames, rate = (module.film if module else film_beliefs)(policy, suite, seeds[0])
         write_video(frames, video, rate)
     elif video is not None:
         # Every third episode shows more kinds of scenario than the first few would.
