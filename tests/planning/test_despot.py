@@ -1,3 +1,5 @@
+import gc
+import weakref
 from functools import cache
 
 import numpy as np
@@ -125,3 +127,12 @@ def test_factors_are_backed_up_apart_and_the_prior_steers_trials():
 def test_a_time_budget_that_has_run_out_still_gives_an_action():
     settings = DespotSettings(4, expansions=None, seconds=1e-9)
     assert despot(Loose(4, 11, seed=0), np.arange(4) % 2, settings).expansions == 1
+
+
+def test_a_timed_search_frees_the_last_tree():
+    settings = DespotSettings(4, expansions=3, seconds=60.0)
+    gc.collect()
+    first = weakref.ref(despot(Loose(4, 11, seed=0), np.arange(4) % 2, settings).root)
+    assert first() is not None
+    despot(Loose(4, 11, seed=0), np.arange(4) % 2, settings)
+    assert first() is None

@@ -232,6 +232,8 @@ def despot(
     Every second trial goes without the prior's bonus, which is what makes a guided search converge.
     """
     search = _Search(model, settings, guide, len(states), CLOCKS[settings.clock]() if began is None else began)
+    if settings.seconds is not None:
+        gc.collect(1)  # Free the last tree within the budget. Trees that pile up are freed as a search ends, past it.
     root = Node(None, states, np.arange(len(states)), 1.0, 1.0)
     lower, upper = model.bounds(states, root.scenarios, 0)
     root.begin(lower.mean(0), float(upper.mean()), settings.regularisation, False)
