@@ -48,6 +48,7 @@ def test_argoverse2_focal_tracks_give_the_published_constant_velocity_errors(rec
             assert scene.derived.tolist() == [[False, False, True]] * len(scene.kind)
 
 
+@pytest.mark.slow
 def test_windowed_tracks_give_the_published_constant_velocity_errors(recorded, expected, cli, tmp_path):
     for number, (name, row) in enumerate(expected.items()):
         if "cv_ade" in row:

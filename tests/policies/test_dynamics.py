@@ -37,6 +37,7 @@ def test_returns_equal_the_plain_equations_whether_or_not_rollouts_end_early(red
     assert returns.min() < 0 < returns.max()
 
 
+@pytest.mark.slow
 def test_onnx_runtime_at_the_papers_size_equals_the_plain_equations_for_any_weights():
     for _ in range(2):  # the second network reuses the graph traced from the first
         module = instantiate(resolve(compose("forecaster", ["size=paper"]))["model"], "model").eval()

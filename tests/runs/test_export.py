@@ -15,9 +15,10 @@ from foreroad.lightning_modules import ForecasterModule
 from foreroad.runs.export import export, run_exported
 
 EXAMPLE = Path(__file__).parents[2] / "examples/run_export.py"
+FORMATS = ["onnx", pytest.param("pt2", marks=pytest.mark.slow)]
 
 
-@pytest.mark.parametrize("format", ["onnx", "pt2"])
+@pytest.mark.parametrize("format", FORMATS)
 def test_r11_and_s4_an_export_takes_any_batch_agent_count_and_padding(format, tmp_path):
     view = View(history=3)
     module = ForecasterModule(
@@ -37,7 +38,7 @@ def test_r11_and_s4_an_export_takes_any_batch_agent_count_and_padding(format, tm
             np.testing.assert_allclose(got[present], want.detach().numpy()[present], atol=1e-4, rtol=0)
 
 
-@pytest.mark.parametrize("format", ["onnx", "pt2"])
+@pytest.mark.parametrize("format", FORMATS)
 def test_a_registered_export_loads_back_by_name_and_predicts(format, trained, runs, cli):
     shutil.copytree(trained, runs / "run")
     assert (

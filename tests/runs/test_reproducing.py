@@ -4,6 +4,7 @@ ROWS = "data_policy autopilot unimodal_imitation imitation open_loop open_loop_t
 ROWS += " holos holos_replay holos_nonreactive"
 
 
+@pytest.mark.slow
 def test_the_merge_table_has_its_rows_and_skips_what_is_finished(cli, tmp_path):
     words = ["reproduce", "merge", "size=smoke", "workers=1", "--out", "table"]
     first = cli(*words)
