@@ -17,6 +17,7 @@ from foreroad.errors import InputError, missing_extra
 Result = TypeVar("Result")
 PATIENCE = 300.0  # s for which a store that has answered before is tried again
 FIRST_PATIENCE = 5.0  # s; a store that has never answered is more likely misspelt than down
+MOST_DAMAGED = 5  # replies to one read; counted and not timed, as the first may come late in an outage
 FIRST_WAIT, LONGEST_WAIT = 0.25, 15.0
 QUIET = 60.0  # s between warnings about one store
 _answered: set[str] = set()
@@ -130,7 +131,7 @@ class Remote:
 
     def _retried(self, work: Callable[[Any, str], Result]) -> Result:
         store = "/".join(self.url.split("/")[:3])
-        began, wait = time.monotonic(), FIRST_WAIT
+        began, wait, damaged = time.monotonic(), FIRST_WAIT, 0
         while True:
             try:
                 result = work(*self._open())
@@ -144,13 +145,14 @@ class Remote:
                 cause = redacted(" ".join(str(error).split())) or type(error).__name__
                 if _is_refusal(error):
                     raise InputError(f"{self}: access is refused ({cause}); check the credentials") from None
-                patience = PATIENCE if store in _answered and not (is_damage or self.in_a_hurry) else FIRST_PATIENCE
-                if time.monotonic() - began + wait > patience:
+                damaged += is_damage
+                patience = PATIENCE if store in _answered and not self.in_a_hurry else FIRST_PATIENCE
+                if damaged == MOST_DAMAGED or time.monotonic() - began + wait > patience:
                     cause = cause if is_damage else f"the store does not answer ({cause})"
                     raise InputError(f"{self}: {cause}") from None
                 if time.monotonic() - _warned.get(store, -math.inf) > QUIET:
                     _warned[store] = time.monotonic()
-                    warn(f"{self}: {cause}; trying again for up to {patience:g} s")
+                    warn(f"{self}: {cause}; trying again" + ("" if is_damage else f" for up to {patience:g} s"))
                 time.sleep(wait)
                 wait = min(2 * wait, LONGEST_WAIT)
             else:

@@ -58,7 +58,7 @@ def test_a_store_that_breaks_mid_shard_changes_no_weight(s3, bucket, runs, quick
 
 
 def test_lasting_damage_and_missing_files_are_named(s3, bucket, monkeypatch, cli):
-    monkeypatch.setattr(remote, "FIRST_PATIENCE", 0.5)
+    monkeypatch.setattr(remote, "FIRST_WAIT", 0.01)
     assert cli("inspect", f"s3://{bucket}/logs")["scenes"] == 13
     s3.faults.extend(["flip"] * 9)
     with pytest.raises(InputError, match=rf"^s3://{bucket}/logs/shard-000000.tar: is damaged: scene 4"):
