@@ -19,7 +19,13 @@ def add_arguments(parser: argparse.ArgumentParser) -> None:
     parser.add_argument(
         "--policy",
         default="data_policy",
-        help="data_policy (default), autopilot, pomdp for LeTS-Drive, or in a task random or sac",
+        help="data_policy (default), autopilot, pomdp for LeTS-Drive, or in a task random, sac or quick_sac",
+    )
+    parser.add_argument(
+        "--until-return",
+        type=float,
+        metavar="R",
+        help="with sac or quick_sac, stop early once ten episodes in a row earn this on average",
     )
 
 
@@ -28,5 +34,7 @@ def run(args: argparse.Namespace) -> dict[str, Any] | None:
     from foreroad.runs.process.launched import launched_ranks
 
     with launched_ranks() as ranks:
-        shards = generate(args.suite, args.episodes, args.out, args.seed, policy=args.policy, ranks=ranks)
+        shards = generate(
+            args.suite, args.episodes, args.out, args.seed, "train", args.policy, ranks, args.until_return
+        )
     return shards.summary() if ranks.leads else None

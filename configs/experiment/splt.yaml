@@ -4,18 +4,19 @@ extends: method/episodes
 model:
   _target_: foreroad.lightning_modules.SpltModule
   view: {steps: 9, discount: 0.99}
-  network: {width: 48, heads: 4, layers: 2, expansion: 2, activation: relu, dropout: 0.0}
+  network: {width: 48, heads: 4, layers: 2, expansion: 2, activation: relu, dropout: 0.0, embedding_norm: true}
   latents: {policy: 3, world: 2}
-  planner: {context: 3, horizon: 5, value: state}
-  value_width: 64
-  vae_subsampling: 8
+  planner: {context: 3, horizon: 5, value: decoder}
+  value_width: 64  # only so that planner.value=state can be compared; it shares no weights with the VAEs
+  vae_subsampling: 1
+  sum_errors: true
   world_beta: 0.02
   world_beta_steps: 2000
   optimizer: {learning_rate: 3.0e-3}
 
-data: {batch_size: 512, windows_per_episode: 2}
+data: {batch_size: 256, windows_per_episode: 1}
 
-trainer: {max_steps: 5000, val_check_interval: 5000}
+trainer: {max_steps: 4000, val_check_interval: 4000}
 
 sizes:
   smoke:

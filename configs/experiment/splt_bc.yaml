@@ -1,4 +1,4 @@
 # Behaviour cloning on the backbone of `splt`.
 extends: [splt, method/sequence_policy]
 
-model: {planner: {context: 5}}
+model: {network: {embedding_norm: false}, planner: {context: 5}}

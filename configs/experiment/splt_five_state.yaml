@@ -7,14 +7,13 @@ model:
   view: {steps: 1}
   network: {width: 32, layers: 1}
   latents: {policy: 2, world: 2}
-  planner: {context: 1, horizon: 1, value: decoder}
+  planner: {context: 1, horizon: 1}
   value_width: null
-  vae_subsampling: 1
   world_beta: 1.0e-3
   world_beta_steps: 0
   runtime: torch
 
-data: {batch_size: 64, windows_per_episode: 1}
+data: {batch_size: 64}
 
 checkpoint: {monitor: null}
 

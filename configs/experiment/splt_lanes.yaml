@@ -5,8 +5,13 @@ generate: {suite: lanes, train_episodes: 600, val_episodes: 10}
 
 model:
   view: {steps: 6}
-  planner: {context: 2, horizon: 5}
+  network: {embedding_norm: false}
+  planner: {context: 2, horizon: 5, value: state}  # the separate value network, with which the VAEs need fewer windows
+  vae_subsampling: 8
+  sum_errors: false
   world_beta_steps: 1200
+
+data: {batch_size: 512, windows_per_episode: 2}
 
 callbacks: {closed_loop: {episodes: 20}}
 

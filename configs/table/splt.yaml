@@ -23,7 +23,8 @@ rows:
   dt_expected: {subject: dt, set: {planner: {target_return: 78.6}}}  # the best IDM's
   splt_optimistic: {subject: splt, set: {planner: {worlds: max}}}
   splt: {subject: splt}
-  splt/decoder_value: {subject: splt, set: {planner: {value: decoder}}}  # as in the thesis
+  splt/decoder_value: {subject: splt, set: {planner: {value: decoder}}}  # as in the thesis, and in `splt`
+  splt/state_value: {subject: splt, set: {planner: {value: state}}}
 
 sizes:
   smoke:

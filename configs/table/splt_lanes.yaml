@@ -14,6 +14,7 @@ runs:
 rows:
   best_idm: null
   dt_expected: null
+  splt/state_value: null  # which is what `splt` has here
   data_policy: {subject: data_policy}
   autopilot: {subject: autopilot}
 

@@ -11,6 +11,7 @@ from typing import Any
 
 from foreroad import __version__
 from foreroad.console import Progress, say
+from foreroad.errors import InputError
 from foreroad.evaluation.running import run_episodes
 from foreroad.logs.batched_writing import BatchedOutput
 from foreroad.logs.episode_shards import EpisodeShards, episode_notes, episode_samples, open_shards, write_episodes
@@ -18,7 +19,7 @@ from foreroad.logs.experience_shards import ExperienceShards, experience_sample
 from foreroad.logs.shard_writing import Sample, ShardFile, scene_samples, warn_of_cropping, write_manifest
 from foreroad.logs.shards import Shards
 from foreroad.methods.built_in import BUILT_IN, built_in
-from foreroad.methods.mb2po.sac_replay import sac_replay
+from foreroad.methods.mb2po.sac_replay import LEARNERS, sac_replay
 from foreroad.parallel import default_workers, forked_map
 from foreroad.remote import located
 from foreroad.settings import checked
@@ -27,7 +28,6 @@ from foreroad.simulation.suites.base import Split, Suite, TaskSuite
 from foreroad.simulation.suites.registry import find_suite
 from foreroad.simulation.suites.stamps import suite_stamp
 
-SAC = "sac"  # a data policy that learns as it goes
 WORLDS = 50  # that the simulator steps together
 # A shard is what a rank takes on at a time, and what an interruption loses. There are enough of them for many ranks,
 # unless they would hold fewer episodes than the first of these, or more than the second.
@@ -67,6 +67,12 @@ class _Recorder:
         return scene_samples(recorded, whole_maps=False)
 
 
+def check_until_return(policy: str, until_return: float | None) -> None:
+    """Refuse a return to stop at, unless the policy is one that learns."""
+    if until_return is not None and policy not in LEARNERS:
+        raise InputError(f"until_return is for {' and '.join(LEARNERS)}, which learn as they go, and not for {policy}")
+
+
 @checked
 def generate(
     suite: str,
@@ -76,6 +82,7 @@ def generate(
     split: Split = "train",
     policy: str = "data_policy",
     ranks: Ranks = ALONE,
+    until_return: float | None = None,
 ) -> Any:
     """Record a built-in policy's episodes as shards. After an interruption, the same call keeps the finished shards.
 
@@ -85,19 +92,21 @@ def generate(
         out: A new folder or URL for the shards, or that of the interrupted call.
         seed: Chooses the episodes. Different seeds share none.
         split: The split that their seeds come from.
-        policy: A built-in policy or, in a task, `sac`.
+        policy: A built-in policy or, in a task, `sac` or `quick_sac`.
         ranks: The processes that make this call together. The shards do not depend on their number.
+        until_return: For those two, the mean return of ten episodes in a row at which to stop early.
 
     Returns:
         The opened shards, or None on ranks above 0. They hold scenes, a task's episodes, or the labelled experience of
         a policy that searches.
     """
     found = find_suite(suite)
+    check_until_return(policy, until_return)
     seeds, origin = found.seeds(split, seed, episodes), {"suite": suite, "policy": policy, "split": split, "seed": seed}
-    if isinstance(found, TaskSuite) and policy == SAC:
+    if isinstance(found, TaskSuite) and policy in LEARNERS:
         ranks.say_alone("each of SAC's episodes depends on those before it")
         notes = {"generated": origin | {"outcomes": {}}}
-        replay = sac_replay(found.task, seeds)
+        replay = sac_replay(found.task, seeds, policy, until_return)
         return write_episodes(replay, found.task.spaces, out, notes=notes.copy) if ranks.leads else None
     recorder, output = _Recorder(found, policy), BatchedOutput(located(out), [""], ranks)
     signature = digest([__version__, origin, episodes, suite_stamp(suite)])

@@ -14,11 +14,12 @@ from foreroad.logs.episode_shards import EpisodeShards, open_shards
 from foreroad.logs.mixture import Mixture, Sources, weighted
 from foreroad.logs.shards import MANIFEST
 from foreroad.methods.built_in import built_in
+from foreroad.methods.mb2po.sac_replay import LEARNERS
 from foreroad.remote import absolute, located
 from foreroad.runs.config.lightning import check_lightning
 from foreroad.runs.config.loading import Config, resolve
 from foreroad.runs.config.schema import plain, settled, structure
-from foreroad.runs.generating import SAC, generate
+from foreroad.runs.generating import check_until_return, generate
 from foreroad.runs.storage.checkpoints import CheckpointSettings
 from foreroad.runs.storage.folder import RunFolder
 from foreroad.runs.storage.pretrained import is_pretrained
@@ -43,7 +44,8 @@ class Generate(Settings):
         val_episodes: Episodes for `data.val`.
         seed: Chooses the episodes. Different seeds share none.
         policy: The built-in policy that drives or, in a task, `sac` for the replay of a SAC agent that learns as it
-            goes.
+            goes. `quick_sac` is one that needs far less time on a CPU.
+        until_return: For those two, ends the training episodes early, once ten in a row earn this on average.
     """
 
     suite: str = "merge"
@@ -51,13 +53,15 @@ class Generate(Settings):
     val_episodes: int = 50
     seed: int = 0
     policy: str = "data_policy"
+    until_return: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "train_episodes", "val_episodes")
         require_positive(self, "seed", or_zero=True)
+        check_until_return(self.policy, self.until_return)
         suite = find_suite(self.suite)
-        if self.policy != SAC or not isinstance(suite, TaskSuite):
+        if self.policy not in LEARNERS or not isinstance(suite, TaskSuite):
             built_in(self.policy, suite)
 
 
@@ -202,8 +206,10 @@ def generate_once(settings: Generate, key: str, out: Path, seed: int = 0) -> Non
     """
     if not (out / MANIFEST).exists() or (out / UNFINISHED).exists():
         episodes = settings.train_episodes if key == "train" else settings.val_episodes
-        say(f"data.{key} is not given: simulating {episodes} episodes of {settings.suite} into {out}")
-        generate(settings.suite, episodes, out, settings.seed + seed, SPLITS.get(key, "test"), settings.policy)
+        split, until = SPLITS.get(key, "test"), settings.until_return if key == "train" else None
+        count = f"{episodes}" if until is None else f"up to {episodes}"
+        say(f"data.{key} is not given: simulating {count} episodes of {settings.suite} into {out}")
+        generate(settings.suite, episodes, out, settings.seed + seed, split, settings.policy, until_return=until)
 
 
 def generate_missing(experiment: Experiment, folder: RunFolder) -> None:
