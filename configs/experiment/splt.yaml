@@ -33,13 +33,10 @@ sizes:
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
     model:
-      network: {width: 128, heads: 8, layers: 4, expansion: 4, activation: gelu, dropout: 0.1, embedding_norm: true}
-      planner: {context: 5, value: decoder}
+      network: {width: 128, heads: 8, layers: 4, expansion: 4, activation: gelu, dropout: 0.1}
+      planner: {context: 5}
       value_width: null
-      vae_subsampling: 1
       world_beta: 1.0e-3
       world_beta_steps: 0
-      sum_errors: true
       optimizer: {learning_rate: 1.0e-4, weight_decay: 0.1, warmup_steps: 0, decay_steps: 1000000000, second_beta: 0.95}
-    data: {batch_size: 256, windows_per_episode: 1}
     trainer: {max_steps: 19500, val_check_interval: 2000}

@@ -9,6 +9,7 @@ model:
   latents: {policy: 2, world: 2}
   planner: {context: 1, horizon: 1}
   value_width: null
+  vae_subsampling: 1
   world_beta: 1.0e-3
   world_beta_steps: 0
   runtime: torch

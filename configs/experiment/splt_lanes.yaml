@@ -20,9 +20,17 @@ trainer: {max_steps: 3000, val_check_interval: 3000}
 sizes:
   smoke:
     generate: {train_episodes: 3, val_episodes: 1}
+    model: {vae_subsampling: 2}
+    data: {batch_size: 8}
     callbacks: {closed_loop: {episodes: 1}}
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:
     generate: {train_episodes: 1350}  # 300,000 steps
-    model: {world_beta_steps: 0}
+    model:
+      network: {embedding_norm: true}
+      planner: {value: decoder}
+      vae_subsampling: 1
+      sum_errors: true
+      world_beta_steps: 0
+    data: {batch_size: 256, windows_per_episode: 1}
     trainer: {max_steps: 19500, val_check_interval: 2000}
