@@ -11,12 +11,12 @@ from timing import side_by_side
 
 from foreroad.lightning_modules import CriticSmcModule
 from foreroad.methods.critic_smc.gates.policy import prior
-from foreroad.simulation.tasks import gates
 
 if __name__ == "__main__":
-    critic = CriticSmcModule().critic
-    states = torch.from_numpy(np.stack([gates.start(seed) for seed in range(50)]))
-    actions = prior(states, 1024)
+    module = CriticSmcModule()
+    critic, arena = module.critic, module.arena
+    states = torch.from_numpy(np.stack([arena.start(seed) for seed in range(50)]))
+    actions = prior(arena, states, 1024)
 
     def plain() -> torch.Tensor:
         describe, encode = critic.encode_state

@@ -1,7 +1,7 @@
 """Trains CriticSMC's critic in the toy world of gates and pursuers."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -27,7 +27,7 @@ from .soft_critic import SoftCritic
 
 
 class CriticSmcModule(SoftCritic):
-    """Trains CriticSMC's soft Q function in the toy task `gates`, and plans with it (Lioutas et al.).
+    """Trains CriticSMC's soft Q function in a toy world, and plans with it (Lioutas et al.).
 
     Its policies are those of `SoftCritic`. The loss is `foreroad.methods.critic_smc.losses.soft_q_losses`.
 
@@ -40,10 +40,10 @@ class CriticSmcModule(SoftCritic):
         planner: The particles and putative actions with which the policies plan.
         optimizer: AdamW and its learning-rate schedule.
         hidden: The size of the hidden layers of the state's encoder. By default, twice `width`.
+        suite: The toy world in which it learns and plans.
     """
 
-    architecture = (*SoftCritic.architecture, "width", "layers", "hidden")
-    home = "gates"
+    architecture = (*SoftCritic.architecture, "width", "layers", "hidden", "suite")
 
     @checked
     def __init__(
@@ -55,41 +55,44 @@ class CriticSmcModule(SoftCritic):
         planner: SmcSettings = SmcSettings(),
         optimizer: OptimizerSettings = OptimizerSettings(1e-3),
         hidden: Annotated[int | None, Size(200_000)] = None,
+        suite: Literal["gates", "pursuit"] = "gates",
     ) -> None:
+        arena = gates.ARENAS[suite]
         self.width, self.layers, self.reach, self.hidden = width, layers, reach, hidden
         require_positive(self, "width", "layers", *["reach"] * (reach is not None), *["hidden"] * (hidden is not None))
-        encoder = nn.Sequential(Features(), vector_encoder(FEATURES, width, layers, hidden or 2 * width))
-        critic = Critic(encoder, width, (gates.DRIFT, gates.DRIFT), learning.penalty)
-        super().__init__(critic, learning, planner, optimizer, width=width, layers=layers, reach=reach, hidden=hidden)
-        self.spaces = TASKS["gates"].spaces
+        encoder = nn.Sequential(Features(arena), vector_encoder(FEATURES, width, layers, hidden or 2 * width))
+        critic = Critic(encoder, width, (arena.pull, arena.pull), learning.penalty, arena.longest_move)
+        own = {"width": width, "layers": layers, "reach": reach, "hidden": hidden, "suite": suite}
+        super().__init__(critic, learning, planner, optimizer, **own)
+        self.arena, self.home, self.spaces = arena, suite, TASKS[suite].spaces
 
     def collect(self, collection: CollectionRound) -> Rows:
         """Run CriticSMC from the round's starts, and return every particle's transitions."""
         settings = self.learning.collection_settings(collection.rng)
-        return collect_transitions(self.critic, collection.seeds, settings, self.reach)
+        return collect_transitions(self.arena, self.critic, collection.seeds, settings, self.reach)
 
     def _next_actions(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
         if self.reach is None:
-            return prior(batch["next_state"], self.learning.actions), None
-        return stratified_prior(batch["next_state"], self.learning.actions, self.reach)
+            return prior(self.arena, batch["next_state"], self.learning.actions), None
+        return stratified_prior(self.arena, batch["next_state"], self.learning.actions, self.reach)
 
     def policy(self, name: str | None = None, planner: SmcSettings | None = None) -> GatesAgent:
         """Return the agent for the policy `name`, with `planner` in place of the module's settings if given."""
-        return GatesAgent(self.critic, self._method(name, planner), planner or self.planner)
+        return GatesAgent(self.arena, self.critic, self._method(name, planner), planner or self.planner)
 
     def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
         """Save a picture of SMC's and CriticSMC's particles in the episode of `seed`."""
-        draw_particles(self.critic, policy.settings.penalty, seed, path)
+        draw_particles(self.arena, self.critic, policy.settings.penalty, seed, path)
 
     def export_spec(self) -> ExportSpec:
         """Describe the critic for export: from a state and putative actions to their soft Q values."""
-        states = torch.from_numpy(np.stack([gates.start(0), gates.start(1)]))
+        states = torch.from_numpy(np.stack([self.arena.start(0), self.arena.start(1)]))
         example = {
             "state": states,
-            "actions": gates.drift(states)[:, None] + torch.linspace(-0.02, 0.02, 14).view(7, 2),
+            "actions": self.arena.drift(states)[:, None] + torch.linspace(-0.02, 0.02, 14).view(7, 2),
         }
         meaning = {
-            "state": "[batch, 22]: an observation of the task `gates`",
+            "state": f"[batch, 22]: an observation of the task `{self.arena.name}`",
             "actions": "[batch, putative, 2]: displacements",
             "values": "[batch, putative]: soft Q; draw an action of the prior by their softmax",
         }

@@ -25,6 +25,7 @@ from tests.builders import highway, same_weights, scene_along
 from tests.devices import OneDevice
 
 PLACES, PENALTY, DISCOUNT = 5, 3.0, 0.9
+GATES = gates.ARENAS["gates"]
 
 
 class OneHot(nn.Linear):
@@ -85,7 +86,7 @@ def test_the_learned_q_matches_dynamic_programming(objective):
 
 
 def test_the_split_head_equals_the_head_on_joined_codes():
-    critic, states = CriticSmcModule(16).critic, torch.from_numpy(np.stack([gates.start(seed) for seed in range(5)]))
+    critic, states = CriticSmcModule(16).critic, torch.from_numpy(np.stack([GATES.start(seed) for seed in range(5)]))
     actions = torch.randn(5, 900, 2) / 50
     with torch.no_grad():
         codes = critic.encode_state(states)[:, None].expand(-1, 900, -1), critic.encode_action(actions / critic.unit)
@@ -122,10 +123,10 @@ def test_the_prior_fails_as_often_as_the_world_was_fixed_to():
 def test_the_toy_world_judges_a_move_alike_in_numpy_and_torch(ego, move, status):
     state = np.array([*ego, 0.8, 0.21, *[10] * 8, 0, 0.5, 0.9, 0.5, 10, 10, 0.2, 0, 0, 0], np.float32)
     arrays = state, np.array(move, np.float32), np.zeros((5, 2), np.float32)
-    after = gates.advance(np, *arrays)
+    after = GATES.advance(np, *arrays)
     assert after[gates.STATUS] == status
-    np.testing.assert_allclose(gates.advance(torch, *map(torch.from_numpy, arrays)), after, atol=1e-6)
-    assert status == gates.RUNNING or (gates.advance(np, after, *arrays[1:]) == after).all()
+    np.testing.assert_allclose(GATES.advance(torch, *map(torch.from_numpy, arrays)), after, atol=1e-6)
+    assert status == gates.RUNNING or (GATES.advance(np, after, *arrays[1:]) == after).all()
 
 
 def test_a_constant_action_drives_a_circle_and_a_crossing_between_two_states_is_contact():
@@ -187,11 +188,11 @@ def test_workers_change_no_bit_and_actors_may_run_beside_the_learner(runs):
 
 
 def test_particles_from_stratified_actions_follow_the_prior_where_nothing_threatens():
-    model, start = gates_model(gates.start(0)[None], CriticSmcModule().critic, 0.0)
-    model = stratified(model._replace(critic=lambda states, actions, step: 0 * actions[..., 0]), start, 32, 3.4)
+    model, start = gates_model(GATES, GATES.start(0)[None], CriticSmcModule().critic, 0.0)
+    model = stratified(GATES, model._replace(critic=lambda states, actions, step: 0 * actions[..., 0]), start, 32, 3.4)
     actions, states = model.prior(start[None], 32, 0), start.expand(1, 32, -1)
     factors = model.critic(start[None], actions, 0)[0]
-    squares = ((actions[0, 0] - gates.drift(start)) / gates.NOISE).square().sum(-1)
+    squares = ((actions[0, 0] - GATES.drift(start)) / GATES.noise).square().sum(-1)
     assert float(factors[0].softmax(0) @ squares) == pytest.approx(2.0, abs=0.1)  # of two standard normals
     # SMC then weighs a particle by its reward less its factor, which must not undo that choice.
     torch.testing.assert_close(model.reward(states, actions[0], states, 0), factors, atol=1e-4, rtol=0)

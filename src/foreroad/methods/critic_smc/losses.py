@@ -30,6 +30,7 @@ class SoftQ(Settings):
         penalty: An infraction's cost to the critic, whose values lie between minus this and zero.
         particles: Particles of the CriticSMC that fills the replay.
         putative: Its putative actions for each particle. Each collection round draws one of these counts.
+        step_cost: What every step costs the critic, so that arriving is worth more than waiting. The paper has none.
     """
 
     objective: Literal["soft", "hard"] = "soft"
@@ -40,12 +41,16 @@ class SoftQ(Settings):
     penalty: float = 1000.0
     particles: Annotated[int, Size(100_000)] = 4
     putative: Annotated[tuple[int, ...], Size(100_000)] = (1024,)
+    step_cost: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "actions", "penalty", "particles")
         check_rate(self.target_rate)
         require_share(self, "discount", or_zero=False)
+        require_positive(self, "step_cost", or_zero=True)
+        if self.step_cost > (1 - self.discount) * self.penalty:
+            raise InputError("step_cost must be at most (1 - discount) * penalty, or a crash would beat waiting")
         if min(self.putative, default=0) < 1:
             raise InputError("putative must list counts above zero")
 
@@ -82,8 +87,8 @@ def soft_q_losses(
         values = target_critic(batch["next_state"], next_actions)
         weighed = values if log_weights is None else values + log_weights
         next_value = log_mean_exp(weighed) if learning.objective == "soft" else values.amax(-1)
-        target = learning.discount * next_value * ~batch["terminal"] / -learning.penalty + batch["infraction"]
-        target = target.clamp(max=1.0)
+        worth = learning.discount * next_value * ~batch["terminal"] - learning.step_cost
+        target = (worth / -learning.penalty + batch["infraction"]).clamp(max=1.0)
     logits = critic.logits(batch["state"], batch["action"][:, None])[:, 0]
     errors = logits.sigmoid() - target  # as shares of the penalty
     each = (

@@ -23,14 +23,17 @@ class Critic(nn.Module):
         width: The size of the codes, and of the hidden layers.
         unit: The size of a usual action on each axis, by which actions are divided.
         penalty: The cost of an infraction.
+        bound: If the world clips each axis of an action to this size, the critic does too.
     """
 
     unit: Float[Tensor, " action"]
     penalty: Float[Tensor, ""]
 
-    def __init__(self, encode_state: nn.Module, width: int, unit: tuple[float, ...], penalty: float) -> None:
+    def __init__(
+        self, encode_state: nn.Module, width: int, unit: tuple[float, ...], penalty: float, bound: float | None = None
+    ) -> None:
         super().__init__()
-        self.encode_state, self.width = encode_state, width
+        self.encode_state, self.width, self.bound = encode_state, width, bound
         self.encode_action, self.head = mlp(len(unit), width, width), mlp(2 * width, width, 1)
         self.register_buffer("unit", torch.tensor(unit))
         self.register_buffer("penalty", torch.tensor(float(penalty)))
@@ -58,6 +61,7 @@ class Critic(nn.Module):
     ) -> Float[Tensor, "row putative"]:
         """Return the values before squashing: the sigmoid of each is its share of `-penalty`."""
         base, joined = self._halves(state)
+        actions = actions if self.bound is None else actions.clamp(-self.bound, self.bound)
         if torch.is_grad_enabled() or torch.compiler.is_compiling():
             return self._score(base, joined, actions)
         floats = actions.shape[1] * (2 * self.width + 8)

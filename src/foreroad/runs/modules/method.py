@@ -152,7 +152,7 @@ class Method(LightningModule, ABC):
 
     policies: ClassVar[tuple[str, ...]] = ("policy",)
     planned: ClassVar[tuple[str, ...]] = ()
-    home: ClassVar[str | None] = None
+    home: str | None = None
     trains_in_parts: ClassVar[bool] = False
     scores: ClassVar[tuple[str, ...]] = ()
     architecture: ClassVar[tuple[str, ...]] = ()

@@ -105,7 +105,10 @@ TASKS = {
             data_policy=braking.Follower,
             best_idm=partial(braking.Follower, braking.BEST_HEADWAY),
         ),
-        _ours("gates", gates.Gates, gates.STEPS, data_policy=gates.Walker),
+        *(
+            _ours(toy.arena.name, toy, toy.arena.steps, data_policy=partial(gates.Walker, toy.arena))
+            for toy in (gates.Gates, gates.Pursuit)
+        ),
         _ours("lanes", lanes.Lanes, lanes.STEPS, data_policy=lanes.Autopilot, autopilot=partial(lanes.Autopilot, 1.2)),
     )
 }
