@@ -91,7 +91,7 @@ class TravlModule(OnlineMethod):
     def expand(self, rows: Rows) -> Rows:
         """Paint the rows' states, draw candidate trajectories and, for `travl`, add their counterfactual returns."""
         rng = np.random.default_rng([*rows["place"].tolist(), self.global_step])
-        batch = training_inputs(rows, self._valuer, self.learning.candidates, self.learner != "imitation", rng)
+        batch = training_inputs(rows, self._valuer, self.learning, self.learner != "imitation", rng)
         if self.learner == "travl":
             returns = self.reward.counterfactual(batch["waypoints"], rows["reference"], rows["start"], rows["futures"])
             batch["returns"] = returns

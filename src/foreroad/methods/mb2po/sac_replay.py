@@ -28,7 +28,7 @@ LEARNERS: dict[str, dict[str, Any]] = {
 
 
 def sac_replay(task: Task, seeds: Sequence[int], learner: str, until_return: float | None) -> Iterator[Episode]:
-    """Train one of `LEARNERS` for as many episodes as there are `seeds`, and yield them all, from the first random one on.
+    """Train one of `LEARNERS` for as many episodes as there are `seeds`, and yield them all, from the first on.
 
     The episodes' seeds count up from the first of `seeds`. With `until_return`, training ends as soon as the last
     `RECENT` episodes earn that on average, and there is a warning if the seeds run out first.

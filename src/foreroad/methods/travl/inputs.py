@@ -12,6 +12,7 @@ from foreroad.features.raster import Raster
 from foreroad.logs.replay import Rows, row_count
 from foreroad.methods.travl.frenet import SPACING
 from foreroad.methods.travl.lattice import Lattice
+from foreroad.methods.travl.losses import ValueLearning
 from foreroad.methods.travl.network import CHANNELS, ControlScorer, TrajectoryScorer
 from foreroad.methods.travl.policy import FRAMES
 from foreroad.networks.memory import in_blocks
@@ -73,14 +74,14 @@ class Valuer:
 
 
 def training_inputs(
-    rows: Rows, valuer: Valuer, candidates: int | None, bootstraps: bool, rng: np.random.Generator
+    rows: Rows, valuer: Valuer, learning: ValueLearning, bootstraps: bool, rng: np.random.Generator
 ) -> Rows:
     """Paint the states of replayed rows, and draw candidate trajectories for each.
 
     Args:
         rows: Rows of `lattice_episodes`, as the replay draws them.
         valuer: Gives the raster and the lattice. A scorer of controls gets no trajectories.
-        candidates: Trajectories to draw for each state, or None for all. The one that was chosen is put before them.
+        learning: Says how many trajectories to draw for each state. The one that was chosen is put before them.
         bootstraps: Whether the next states get images and candidates too, under names that begin with `next_`.
         rng: Draws the candidates.
     """
@@ -89,7 +90,8 @@ def training_inputs(
         state = {name: rows[prefix + name] for name in ("agents", "lanes", "reference", "start")}
         batch |= {f"{prefix}images": images_of(state, valuer.raster), f"{prefix}start": state["start"]}
         if not isinstance(valuer.network, ControlScorer):
-            drawn = rng.random((row_count(rows), len(valuer.lattice.ends))).argsort(1)[:, :candidates]
+            count = None if prefix and learning.best_of_all else learning.candidates
+            drawn = rng.random((row_count(rows), len(valuer.lattice.ends))).argsort(1)[:, :count]
             chosen = drawn if prefix else np.column_stack([rows["choice"], drawn])
             sampled = valuer.lattice.sample(state["reference"], state["start"], chosen)
             batch[f"{prefix}waypoints"], batch[f"{prefix}feasible"] = sampled

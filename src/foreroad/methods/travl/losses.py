@@ -24,14 +24,15 @@ class ValueLearning(Settings):
         counterfactual: The paper's alpha: the weight of the loss on the candidates' counterfactual rewards.
         form: The form of that loss: `squared` error, or the `cross_entropy` between softmaxes over the candidates.
         lagrangian: The paper's lambda: the weight of the loss that holds the value head to the bootstrap value.
-        candidates: Trajectories drawn for each state of a batch, among which the target takes the best Q too. By
-            default, all.
+        candidates: Trajectories drawn for each state of a batch. By default, all.
         target_rate: The rate of the Polyak update of the target network.
         first_epsilon: The probability of a random feasible choice, at the start of training.
         last_epsilon: The same from `epsilon_steps` on.
         epsilon_steps: Training steps over which it moves linearly from one to the other.
         error_unit: What errors of reward and value are divided by before they are squared. The cross-entropy is not
             divided, so beside it the squared terms weigh less by the square of this. The paper's loss has 1.
+        best_of_all: Whether the target takes the best Q of all trajectories, as the paper does, and not only of as many
+            random ones as `candidates`.
     """
 
     counterfactual: float = 1.0
@@ -43,6 +44,7 @@ class ValueLearning(Settings):
     last_epsilon: float = 0.01
     epsilon_steps: int = 200_000
     error_unit: float = VALUE_UNIT
+    best_of_all: bool = False
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,4 +1,4 @@
-"""Defines the tasks `gates` and `pursuit`, which are CriticSMC's toy world (Lioutas et al., A.3) with two sets of sizes.
+"""Defines the tasks `gates` and `pursuit`, two sizings of CriticSMC's toy world (Lioutas et al., A.3).
 
 A point in the unit square must pass through one of a barrier's gates to its goal, among pursuers. The state is one
 vector of 22 numbers, which the slices from `EGO` to `KEY` divide. The functions of it take numpy arrays or torch
@@ -115,8 +115,8 @@ class Arena:
         return xp.where(state[..., STATUS] == RUNNING, xp.concatenate(parts, axis=-1), state)
 
 
-# The paper gives no sizes. Both sets were fixed before any critic was trained in them: `gates` by the infractions of the
-# prior and of rejection sampling, and `pursuit` by those of plain SMC too (the paper's Table 3).
+# The paper gives no sizes. Both sets were fixed before any critic was trained in them: `gates` by the infractions of
+# the prior and of rejection sampling, and `pursuit` by those of plain SMC too (the paper's Table 3).
 ARENAS = {
     one.name: one
     for one in (
@@ -158,7 +158,7 @@ class Gates(gymnasium.Env[ndarray, ndarray]):
 
 
 class Pursuit(Gates):
-    """Simulates the task `pursuit`, in which the prior wanders more, and the ego is not much faster than the pursuers."""
+    """Simulates the task `pursuit`, whose prior wanders more, and whose pursuers are faster."""
 
     arena = ARENAS["pursuit"]
 
