@@ -1,6 +1,7 @@
 """Trains MB2PO: AWAC, fine-tuned on short penalised rollouts of a learned ensemble."""
 
 import copy
+from collections.abc import Callable
 from typing import Any
 
 import torch
@@ -20,7 +21,7 @@ from foreroad.networks.sampling import seed_torch
 from foreroad.networks.scales import Scales
 from foreroad.networks.targets import check_rate, polyak_update
 from foreroad.runs.modules.episode_method import EpisodeMethod
-from foreroad.runs.modules.method import ExportSpec, OptimizerSettings
+from foreroad.runs.modules.method import ExportSpec, OptimizerSettings, warm_cosine
 from foreroad.scene.episode import Spaces
 from foreroad.settings import checked
 
@@ -83,6 +84,20 @@ class Mb2poModule(EpisodeMethod):
     def _decays(self, name: str, parameter: Tensor) -> bool:
         return ".weights." in name
 
+    def _schedule(self) -> Callable[[int], float]:
+        shared, tuning = super()._schedule(), self.fine_tuning
+        if tuning is None or tuning.model_rate is None:
+            return shared
+        peak = tuning.model_rate / self.optimizer_settings.learning_rate
+
+        def share(step: int) -> float:
+            own = step - tuning.awac_steps
+            if 0 <= own < tuning.model_steps:
+                return peak * warm_cosine(own, tuning.model_steps // 100, tuning.model_steps)
+            return shared(step)
+
+        return share
+
     def on_fit_start(self) -> None:
         """Warn if training will end before fine-tuning begins."""
         super().on_fit_start()
@@ -114,8 +129,8 @@ class Mb2poModule(EpisodeMethod):
     def losses(self, batch: Steps[Tensor]) -> dict[str, Tensor]:
         """Return the present stage's losses: the ensemble's, or AWAC's on logged and any imagined transitions."""
         learns_model, seen = self._stage(batch)
-        if learns_model:
-            return self.dynamics.losses(self.scales, seen)
+        if learns_model and self.fine_tuning is not None:
+            return self.dynamics.losses(self.scales, seen, self.fine_tuning.model_beta)
         return self.awac.losses(self.scales, seen, self.view.discount, self.temperature)
 
     def _validated(self, batch: Steps[Tensor]) -> Tensor:

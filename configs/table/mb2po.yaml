@@ -3,7 +3,7 @@ seed: 0
 eval_seed: 0
 
 logs:
-  replay: {generate: {suite: Hopper-v5, policy: sac, train_episodes: 400, val_episodes: 5}}
+  replay: {generate: {suite: Hopper-v5, policy: quick_sac, train_episodes: 2000, until_return: 1500.0, val_episodes: 5}}
 
 evaluate: {suite: Hopper-v5, episodes: 50}
 
@@ -14,7 +14,7 @@ train:
 runs:
   mb2po: {experiment: mb2po, logs: replay}
   # As many policy updates as MB2PO makes.
-  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 62000}}}
+  awac: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null}, trainer: {max_steps: 44000}}}
   bc: {experiment: mb2po, logs: replay, set: {model: {fine_tuning: null, temperature: null}, trainer: {max_steps: 10000}}}
 
 rows:
@@ -25,9 +25,9 @@ rows:
 
 sizes:
   smoke:
-    logs: {replay: {generate: {train_episodes: 10, val_episodes: 2}}}
+    logs: {replay: {generate: {train_episodes: 10, until_return: null, val_episodes: 2}}}
     evaluate: {episodes: 2}
     runs: {awac: {set: {trainer: {max_steps: 18}}}, bc: {set: {trainer: {max_steps: 10}}}}
   paper:
-    logs: {replay: {generate: {train_episodes: 2000}}}
+    logs: {replay: {generate: {policy: sac, train_episodes: 4000}}}
     runs: {awac: {set: {trainer: {max_steps: 1000000}}}, bc: {set: {trainer: {max_steps: 500000}}}}

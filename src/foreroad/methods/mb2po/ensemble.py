@@ -82,13 +82,17 @@ class Dynamics(nn.Module):
         capped = LOG_SD[1] - nn.functional.softplus(LOG_SD[1] - raw)
         return Prediction(mean, LOG_SD[0] + nn.functional.softplus(capped - LOG_SD[0]), outputs[..., -1])
 
-    def losses(self, scales: Scales, seen: Transitions) -> dict[str, Tensor]:
-        """Return the `loss`, a Gaussian negative log-likelihood plus termination's cross-entropy, and its metrics."""
+    def losses(self, scales: Scales, seen: Transitions, beta: float = 0.0) -> dict[str, Tensor]:
+        """Return the `loss`, a Gaussian negative log-likelihood plus termination's cross-entropy, and its metrics.
+
+        Each term of the likelihood is weighted by its predicted variance to the power `beta`.
+        """
         mean, log_sd, logit = self(scales, seen.observation, seen.action)
         error = mean - torch.cat(
             [scales.change(seen.next_observation - seen.observation), scales.reward(seen.reward[:, None])], dim=-1
         )
-        nll = ((error * (-log_sd).exp()).square() / 2 + log_sd).mean()
+        weights = (2 * beta * log_sd.detach()).exp()
+        nll = (((error * (-log_sd).exp()).square() / 2 + log_sd) * (weights / weights.mean())).mean()
         ending = nn.functional.binary_cross_entropy_with_logits(logit, seen.terminal.expand_as(logit))
         return {"loss": nll + ending, "model_nll": nll, "model_error": error.square().mean(), "model_ending": ending}
 

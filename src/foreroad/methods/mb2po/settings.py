@@ -45,6 +45,9 @@ class FineTuning(Settings):
         iterates: How many of the latest collections are kept and drawn from.
         penalty: The thesis's lambda: an imagined reward loses this times the ensemble's largest standard deviation.
         real_share: The thesis's omega: the share of a batch that is logged, and not imagined.
+        model_rate: If given, the ensemble's own learning rate, which falls to zero along a cosine over its steps.
+        model_beta: Weighs each term of the ensemble's likelihood by its variance to this power (Seitzer et al., 2022).
+            At zero, the ensemble may call what is hard to fit noise, such as a foot's contact, and never learn it.
     """
 
     awac_steps: int = 500_000
@@ -55,9 +58,12 @@ class FineTuning(Settings):
     iterates: Annotated[int, Size(100_000)] = 100
     penalty: float = 1.0
     real_share: float = 0.5
+    model_rate: float | None = None
+    model_beta: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "model_steps", "iteration_steps", "rollouts", "horizon", "iterates")
         require_positive(self, "awac_steps", "penalty", or_zero=True)
-        require_share(self, "real_share")
+        require_positive(self, *["model_rate"] * (self.model_rate is not None))
+        require_share(self, "real_share", "model_beta")

@@ -35,6 +35,11 @@ from foreroad.simulation.suites.base import Suite
 CHECKPOINT_FORMAT, CHECKPOINT_VERSION = "foreroad-checkpoint", 1
 
 
+def warm_cosine(step: int, warmup: int, total: int) -> float:
+    """Return the share of the learning rate at a step: it rises over `warmup` steps, and falls to zero at `total`."""
+    return min(1.0, (step + 1) / (warmup + 1)) * (1 + math.cos(math.pi * min(1.0, step / total))) / 2
+
+
 @dataclass(frozen=True)
 class OptimizerSettings(Settings):
     """AdamW with a first beta of 0.9, warmed up linearly and lowered to zero along a cosine.
@@ -340,7 +345,7 @@ class Method(LightningModule, ABC):
         )
         if total < 1:
             raise InputError("trainer.max_steps must be set above zero: the data stream has no epochs")
-        return lambda step: min(1.0, (step + 1) / (warmup + 1)) * (1 + math.cos(math.pi * min(1.0, step / total))) / 2
+        return lambda step: warm_cosine(step, warmup, total)
 
     def on_train_start(self) -> None:
         # A checkpoint holds the rate that its own settings gave, and a resumed run may have others.
