@@ -7,7 +7,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
-from foreroad.errors import require_positive
+from foreroad.errors import InputError, require_positive
 from foreroad.logs.replay import Rows
 from foreroad.methods.critic_smc.gates.collect import collect_transitions
 from foreroad.methods.critic_smc.gates.plots import draw_particles
@@ -57,6 +57,8 @@ class CriticSmcModule(SoftCritic):
         hidden: Annotated[int | None, Size(200_000)] = None,
         suite: Literal["gates", "pursuit"] = "gates",
     ) -> None:
+        if learning.free_speed is not None:
+            raise InputError("learning.free_speed is for driving; in a toy world, every step costs the same")
         arena = gates.ARENAS[suite]
         self.width, self.layers, self.reach, self.hidden = width, layers, reach, hidden
         require_positive(self, "width", "layers", *["reach"] * (reach is not None), *["hidden"] * (hidden is not None))

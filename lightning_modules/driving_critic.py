@@ -54,7 +54,15 @@ class DrivingCriticModule(SoftCritic):
     """
 
     adopted: Tensor
-    architecture = (*SoftCritic.architecture, "view", "network", "critic", "prior", "learning.actions")
+    architecture = (
+        *SoftCritic.architecture,
+        "view",
+        "network",
+        "critic",
+        "prior",
+        "learning.actions",
+        "learning.free_speed",
+    )
     log_keys = ("policy", "planner", "seed", "route")
 
     @checked

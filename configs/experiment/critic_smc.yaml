@@ -3,6 +3,7 @@ extends: method/online
 
 model:
   _target_: foreroad.lightning_modules.CriticSmcModule
+  suite: gates
   width: 64
   layers: 3
   reach: 3.4  # about as far as the best of 1,024 draws goes
@@ -12,7 +13,7 @@ model:
 data: {batch_size: 512, capacity: 400000, episodes: 128, collect_every: 100}
 
 callbacks:
-  closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: gates, policy: critic_control, episodes: 200}
+  closed_loop: {_target_: foreroad.callbacks.ClosedLoop, suite: "${model.suite}", policy: critic_control, episodes: 200}
 
 trainer: {max_steps: 40000, val_check_interval: 10000}
 

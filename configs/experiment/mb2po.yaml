@@ -30,7 +30,7 @@ trainer: {max_steps: 56000, val_check_interval: 8000, log_every_n_steps: 500, gr
 
 sizes:
   smoke:
-    generate: {suite: braking, policy: data_policy, train_episodes: 10, until_return: null, val_episodes: 3}
+    generate: {suite: braking, policy: data_policy, train_episodes: 10, val_episodes: 3}
     model:
       network: {hidden: [16], model_hidden: [16]}
       fine_tuning: {awac_steps: 2, model_steps: 2, iteration_steps: 2, rollouts: 8, horizon: 2, iterates: 3}

@@ -67,12 +67,6 @@ class _Recorder:
         return scene_samples(recorded, whole_maps=False)
 
 
-def check_until_return(policy: str, until_return: float | None) -> None:
-    """Refuse a return to stop at, unless the policy is one that learns."""
-    if until_return is not None and policy not in LEARNERS:
-        raise InputError(f"until_return is for {' and '.join(LEARNERS)}, which learn as they go, and not for {policy}")
-
-
 @checked
 def generate(
     suite: str,
@@ -101,7 +95,8 @@ def generate(
         a policy that searches.
     """
     found = find_suite(suite)
-    check_until_return(policy, until_return)
+    if until_return is not None and policy not in LEARNERS:
+        raise InputError(f"until_return is for {' and '.join(LEARNERS)}, which learn as they go, and not for {policy}")
     seeds, origin = found.seeds(split, seed, episodes), {"suite": suite, "policy": policy, "split": split, "seed": seed}
     if isinstance(found, TaskSuite) and policy in LEARNERS:
         ranks.say_alone("each of SAC's episodes depends on those before it")

@@ -31,6 +31,7 @@ class SoftQ(Settings):
         particles: Particles of the CriticSMC that fills the replay.
         putative: Its putative actions for each particle. Each collection round draws one of these counts.
         step_cost: What every step costs the critic, so that arriving is worth more than waiting. The paper has none.
+        free_speed: In driving, if given, a step costs less the faster it ends, and nothing from this speed on, in m/s.
     """
 
     objective: Literal["soft", "hard"] = "soft"
@@ -42,10 +43,11 @@ class SoftQ(Settings):
     particles: Annotated[int, Size(100_000)] = 4
     putative: Annotated[tuple[int, ...], Size(100_000)] = (1024,)
     step_cost: float = 0.0
+    free_speed: float | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()
-        require_positive(self, "actions", "penalty", "particles")
+        require_positive(self, "actions", "penalty", "particles", *["free_speed"] * (self.free_speed is not None))
         check_rate(self.target_rate)
         require_share(self, "discount", or_zero=False)
         require_positive(self, "step_cost", or_zero=True)
@@ -53,6 +55,10 @@ class SoftQ(Settings):
             raise InputError("step_cost must be at most (1 - discount) * penalty, or a crash would beat waiting")
         if min(self.putative, default=0) < 1:
             raise InputError("putative must list counts above zero")
+
+    def slowness(self, speeds: Float[Tensor, " row"]) -> dict[str, Tensor]:
+        """Return the column that says what share of `step_cost` is paid by steps that end at `speeds`, if not all."""
+        return {} if self.free_speed is None else {"slowness": (1 - speeds / self.free_speed).clamp(min=0.0)}
 
     def collection_settings(self, rng: np.random.Generator) -> SmcSettings:
         """Draw the settings of the CriticSMC that runs one collection round."""
@@ -74,7 +80,8 @@ def soft_q_losses(
     Args:
         critic: The critic that learns.
         target_critic: Its Polyak average, which rates the next states.
-        batch: Rows of `state`, `action`, `next_state`, `infraction`, `terminal` and the importance `weight`.
+        batch: Rows of `state`, `action`, `next_state`, `infraction`, `terminal`, the importance `weight`, and
+            any `slowness`.
         next_actions: Actions of the prior at each next state.
         log_weights: Their log-weights, of mean weight one, or None if they are plain draws.
         learning: The objective, the kind of loss, the discount and the penalty.
@@ -87,7 +94,7 @@ def soft_q_losses(
         values = target_critic(batch["next_state"], next_actions)
         weighed = values if log_weights is None else values + log_weights
         next_value = log_mean_exp(weighed) if learning.objective == "soft" else values.amax(-1)
-        worth = learning.discount * next_value * ~batch["terminal"] - learning.step_cost
+        worth = learning.discount * next_value * ~batch["terminal"] - learning.step_cost * batch.get("slowness", 1.0)
         target = (worth / -learning.penalty + batch["infraction"]).clamp(max=1.0)
     logits = critic.logits(batch["state"], batch["action"][:, None])[:, 0]
     errors = logits.sigmoid() - target  # as shares of the penalty

@@ -19,7 +19,7 @@ from foreroad.remote import absolute, located
 from foreroad.runs.config.lightning import check_lightning
 from foreroad.runs.config.loading import Config, resolve
 from foreroad.runs.config.schema import plain, settled, structure
-from foreroad.runs.generating import check_until_return, generate
+from foreroad.runs.generating import generate
 from foreroad.runs.storage.checkpoints import CheckpointSettings
 from foreroad.runs.storage.folder import RunFolder
 from foreroad.runs.storage.pretrained import is_pretrained
@@ -45,7 +45,8 @@ class Generate(Settings):
         seed: Chooses the episodes. Different seeds share none.
         policy: The built-in policy that drives or, in a task, `sac` for the replay of a SAC agent that learns as it
             goes. `quick_sac` is one that needs far less time on a CPU.
-        until_return: For those two, ends the training episodes early, once ten in a row earn this on average.
+        until_return: For those two, ends the training episodes early, once ten in a row earn this on average. Other
+            policies do not improve, and record them all.
     """
 
     suite: str = "merge"
@@ -59,7 +60,6 @@ class Generate(Settings):
         super().__post_init__()
         require_positive(self, "train_episodes", "val_episodes")
         require_positive(self, "seed", or_zero=True)
-        check_until_return(self.policy, self.until_return)
         suite = find_suite(self.suite)
         if self.policy not in LEARNERS or not isinstance(suite, TaskSuite):
             built_in(self.policy, suite)
@@ -206,10 +206,18 @@ def generate_once(settings: Generate, key: str, out: Path, seed: int = 0) -> Non
     """
     if not (out / MANIFEST).exists() or (out / UNFINISHED).exists():
         episodes = settings.train_episodes if key == "train" else settings.val_episodes
-        split, until = SPLITS.get(key, "test"), settings.until_return if key == "train" else None
+        until = settings.until_return if key == "train" and settings.policy in LEARNERS else None
         count = f"{episodes}" if until is None else f"up to {episodes}"
         say(f"data.{key} is not given: simulating {count} episodes of {settings.suite} into {out}")
-        generate(settings.suite, episodes, out, settings.seed + seed, split, settings.policy, until_return=until)
+        generate(
+            settings.suite,
+            episodes,
+            out,
+            settings.seed + seed,
+            SPLITS.get(key, "test"),
+            settings.policy,
+            until_return=until,
+        )
 
 
 def generate_missing(experiment: Experiment, folder: RunFolder) -> None:

@@ -11,7 +11,7 @@ from foreroad.features.entities import Entities
 from foreroad.logs.mixture import Mixture
 from foreroad.logs.replay import Rows, joined
 from foreroad.methods.critic_smc.driving.planner import DrivingPlanner
-from foreroad.methods.critic_smc.driving.policy import FixedTraffic
+from foreroad.methods.critic_smc.driving.policy import FixedTraffic, moved
 from foreroad.methods.critic_smc.driving.rollouts import disturbed_starts
 from foreroad.methods.critic_smc.losses import SoftQ
 from foreroad.planning.smc import moves, smc
@@ -41,7 +41,7 @@ def collect_in_logs(
         then, collided = traffic.view(next_state, step + 1), next_state[..., -1].flatten() > 0
         rows = {"state": planner.stored(traffic.view(state, step)), "action": action.flatten(0, 1)}
         rows |= {"next_state": planner.stored(then), "next_actions": planner.prior(then, learning.actions)}
-        rows |= {"infraction": collided, "terminal": collided}
+        rows |= {"infraction": collided, "terminal": collided} | learning.slowness(then.agents[:, 0, -1, 3])
         steps.append({name: one[state[..., -1].flatten() == 0].cpu().numpy() for name, one in rows.items()})
     return joined(steps)
 
@@ -59,29 +59,26 @@ def collect_in_suite(
     Traffic that reacts is not forked for each particle, so there is only one. Leaving the road is an infraction too.
     `worlds` episodes are decided at once, as in `run_episodes`.
     """
-    made: dict[int, list[list[np.ndarray]]] = {}
+    made: dict[int, list[Rows]] = {}
     outcomes: dict[int, Outcome | None] = {}
     episodes, played = [], list(map(suite.among, seeds))
 
     def note(seen: Entities[Tensor], actions: Tensor, deciding: Sequence[int] | None) -> None:
-        columns = [one.cpu().numpy() for one in (planner.stored(seen), actions, planner.prior(seen, learning.actions))]
+        columns = {"state": planner.stored(seen), "action": actions, "drawn": planner.prior(seen, learning.actions)}
+        columns |= learning.slowness(moved(seen.agents[:, 0, -1], actions, planner.view.step)[:, 3])
+        arrays = {name: one.cpu().numpy() for name, one in columns.items()}
         for row, seed in enumerate(deciding or group):
-            made.setdefault(seed, []).append([column[row] for column in columns])
+            made.setdefault(seed, []).append({name: one[row : row + 1] for name, one in arrays.items()})
 
     policy = planner.policy("critic_control", learning.collection_settings(rng), note)
     distinct = list(dict.fromkeys(played))
     for group in [distinct] if worlds_at_once(policy, suite, worlds) > 1 else [[seed] for seed in distinct]:
         outcomes |= {result.seed: result.outcome for result in run_episodes(policy, suite, group, worlds=worlds)}
     for seed in (seed for seed in played if seed in made):
-        state, action, next_actions = map(np.stack, zip(*made[seed], strict=True))
-        last = np.arange(len(state)) == len(state) - 1
+        rows = joined(made[seed])
+        last = np.arange(len(made[seed])) == len(made[seed]) - 1
         crashed = last & (outcomes[seed] in CRASHES)
-        rows = {
-            "state": state,
-            "action": action,
-            "next_state": np.roll(state, -1, 0),
-            "next_actions": np.roll(next_actions, -1, 0),
-        }
+        rows["next_state"], rows["next_actions"] = np.roll(rows["state"], -1, 0), np.roll(rows.pop("drawn"), -1, 0)
         # No state follows an episode that is cut short.
         known = ~last | crashed | (outcomes[seed] == Outcome.SUCCESS)
         episodes.append({name: one[known] for name, one in (rows | {"infraction": crashed, "terminal": last}).items()})
