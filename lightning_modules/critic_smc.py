@@ -12,8 +12,9 @@ from foreroad.logs.replay import Rows
 from foreroad.methods.critic_smc.gates.collect import collect_transitions
 from foreroad.methods.critic_smc.gates.plots import draw_particles
 from foreroad.methods.critic_smc.gates.policy import FEATURES, Features, GatesAgent, prior, stratified_prior
-from foreroad.methods.critic_smc.losses import SoftQ
-from foreroad.methods.critic_smc.network import Critic, Exported, vector_encoder
+from foreroad.methods.critic_smc.losses import SoftQ, Survival, soft_q_losses
+from foreroad.methods.critic_smc.network import BlendedCritic, Critic, Exported, ProductCritic, vector_encoder
+from foreroad.networks.targets import polyak_update, target_of
 from foreroad.planning.smc import SmcSettings
 from foreroad.runs.modules.method import ExportSpec, OptimizerSettings
 from foreroad.runs.modules.online_method import Batch, CollectionRound
@@ -41,9 +42,14 @@ class CriticSmcModule(SoftCritic):
         optimizer: AdamW and its learning-rate schedule.
         hidden: The size of the hidden layers of the state's encoder. By default, twice `width`.
         suite: The toy world in which it learns and plans.
+        head: How the codes of a state and of an action make a value: by a network on the two `joined`, as in the paper,
+            or by their dot `product`.
+        layer_norm: Whether the hidden layers of the state's encoder are normalised.
+        survival: If given, a second critic learns the logarithm of the prior's chance of avoiding an infraction. The
+            policies with many particles then plan by it, and `critic_control` keeps to the first.
     """
 
-    architecture = (*SoftCritic.architecture, "width", "layers", "hidden", "suite")
+    architecture = (*SoftCritic.architecture, "width", "layers", "hidden", "suite", "head", "layer_norm", "survival")
 
     @checked
     def __init__(
@@ -56,22 +62,58 @@ class CriticSmcModule(SoftCritic):
         optimizer: OptimizerSettings = OptimizerSettings(1e-3),
         hidden: Annotated[int | None, Size(200_000)] = None,
         suite: Literal["gates", "pursuit"] = "gates",
+        head: Literal["joined", "product"] = "joined",
+        layer_norm: bool = False,
+        survival: Survival | None = None,
     ) -> None:
         if learning.free_speed is not None:
             raise InputError("learning.free_speed is for driving; in a toy world, every step costs the same")
         arena = gates.ARENAS[suite]
         self.width, self.layers, self.reach, self.hidden = width, layers, reach, hidden
         require_positive(self, "width", "layers", *["reach"] * (reach is not None), *["hidden"] * (hidden is not None))
-        encoder = nn.Sequential(Features(arena), vector_encoder(FEATURES, width, layers, hidden or 2 * width))
-        critic = Critic(encoder, width, (arena.pull, arena.pull), learning.penalty, arena.longest_move)
-        own = {"width": width, "layers": layers, "reach": reach, "hidden": hidden, "suite": suite}
-        super().__init__(critic, learning, planner, optimizer, **own)
-        self.arena, self.home, self.spaces = arena, suite, TASKS[suite].spaces
+        if head == "product" and width < 2:
+            raise InputError("width must be at least 2 with head=product")
+
+        def build(penalty: float) -> Critic:
+            layered = vector_encoder(FEATURES, width, layers, hidden or 2 * width, layer_norm)
+            kind = ProductCritic if head == "product" else Critic
+            return kind(nn.Sequential(Features(arena), layered), width, (arena.pull,) * 2, penalty, arena.longest_move)
+
+        own = {"width": width, "layers": layers, "reach": reach, "hidden": hidden, "suite": suite, "head": head}
+        super().__init__(
+            build(learning.penalty), learning, planner, optimizer, **own, layer_norm=layer_norm, survival=survival
+        )
+        self.arena, self.home, self.spaces, self.survival = arena, suite, TASKS[suite].spaces, survival
+        if survival is not None:
+            self.second = build(survival.penalty)
+            self.second_target = target_of(self.second)
+
+    def _guide(self, has_particles: bool) -> nn.Module:
+        """The critic for a search with many particles, which can afford risks, or for one that cannot."""
+        if self.survival is None or not has_particles:
+            return self.critic
+        return BlendedCritic(self.second, self.critic, self.survival.caution)
 
     def collect(self, collection: CollectionRound) -> Rows:
         """Run CriticSMC from the round's starts, and return every particle's transitions."""
         settings = self.learning.collection_settings(collection.rng)
-        return collect_transitions(self.arena, self.critic, collection.seeds, settings, self.reach)
+        guide = self._guide(self.survival is not None and collection.rng.random() < 0.5)
+        return collect_transitions(self.arena, guide, collection.seeds, settings, self.reach)
+
+    def losses(self, batch: Batch) -> dict[str, Tensor]:
+        """Return the critic's `loss` and metrics. That of any second critic is added, and given as `survival`."""
+        terms = super().losses(batch)
+        if self.survival is not None:
+            learning = self.survival.beside(self.learning)
+            second = soft_q_losses(self.second, self.second_target, batch, *self._next_actions(batch), learning)["loss"]
+            terms |= {"loss": terms["loss"] + second, "survival": second}
+        return terms
+
+    def optimizer_step(self, *args: Any, **kwargs: Any) -> None:
+        """Step the optimizer, and then give each target critic its Polyak update."""
+        super().optimizer_step(*args, **kwargs)
+        if self.survival is not None:
+            polyak_update(self.second_target, self.second, self.learning.target_rate)
 
     def _next_actions(self, batch: Batch) -> tuple[Tensor, Tensor | None]:
         if self.reach is None:
@@ -80,11 +122,13 @@ class CriticSmcModule(SoftCritic):
 
     def policy(self, name: str | None = None, planner: SmcSettings | None = None) -> GatesAgent:
         """Return the agent for the policy `name`, with `planner` in place of the module's settings if given."""
-        return GatesAgent(self.arena, self.critic, self._method(name, planner), planner or self.planner)
+        method, settings = self._method(name, planner), planner or self.planner
+        guide = self._guide(method != "critic_control" and settings.particles > 1)
+        return GatesAgent(self.arena, guide, method, settings)
 
     def draw(self, policy: Any, suite: Suite, seed: int, path: Path) -> None:
         """Save a picture of SMC's and CriticSMC's particles in the episode of `seed`."""
-        draw_particles(self.arena, self.critic, policy.settings.penalty, seed, path)
+        draw_particles(self.arena, self._guide(True), policy.settings.penalty, seed, path)
 
     def export_spec(self) -> ExportSpec:
         """Describe the critic for export: from a state and putative actions to their soft Q values."""

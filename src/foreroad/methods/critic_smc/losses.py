@@ -1,7 +1,7 @@
 """Computes the soft Q-learning loss of CriticSMC's critic (Lioutas et al., 3.2), and declares its settings."""
 
-from dataclasses import dataclass
-from typing import Annotated, Literal
+from dataclasses import dataclass, replace
+from typing import Annotated, Any, Literal
 
 import numpy as np
 import torch
@@ -16,6 +16,8 @@ from foreroad.planning.smc import SmcSettings, log_mean_exp
 from foreroad.settings import Settings
 from foreroad.sizes import Size
 
+STEEPEST = 2.0  # nats of shortfall, beyond which the exponential loss goes on in a straight line
+
 
 @dataclass(frozen=True)
 class SoftQ(Settings):
@@ -23,7 +25,9 @@ class SoftQ(Settings):
 
     Args:
         objective: A next state's value is the log-mean-exp of its actions' values (`soft`), or their maximum (`hard`).
-        loss: `squared` error, or `cross_entropy`, which has the same fixed point and is finer near zero.
+        loss: `squared` error, or `cross_entropy`, which has the same fixed point and is finer near zero. Both learn
+            the mean of the target. `exponential` learns the logarithm of the mean of its exponential, as Equation 10
+            has it for a world whose next state is uncertain.
         actions: Actions of the prior at the next state, from which the target is estimated.
         discount: The discount for one step.
         target_rate: The rate of the Polyak update of the target critic.
@@ -35,7 +39,7 @@ class SoftQ(Settings):
     """
 
     objective: Literal["soft", "hard"] = "soft"
-    loss: Literal["cross_entropy", "squared"] = "cross_entropy"
+    loss: Literal["cross_entropy", "squared", "exponential"] = "cross_entropy"
     actions: Annotated[int, Size(100_000)] = 64
     discount: float = 0.99
     target_rate: float = 0.005
@@ -65,6 +69,36 @@ class SoftQ(Settings):
         return SmcSettings(self.particles, int(rng.choice(self.putative)), penalty=self.penalty)
 
 
+@dataclass(frozen=True)
+class Survival(Settings):
+    """Sets a second critic, which learns the logarithm of the prior's chance of avoiding an infraction (Equation 10).
+
+    The first critic learns a mean of logarithms, so a small risk costs a share of its large penalty. That suits a
+    controller, but its errors are so many nats that resampling keeps only one particle.
+
+    Args:
+        penalty: The most nats by which its values fall below zero.
+        discount: Its discount for one step.
+        step_cost: What every step costs it.
+        caution: The weight with which the first critic's values are added to its own in a search.
+    """
+
+    penalty: float = 60.0
+    discount: float = 0.99
+    step_cost: float = 0.2
+    caution: float = 0.02
+
+    def __post_init__(self) -> None:
+        super().__post_init__()
+        require_positive(self, "caution", or_zero=True)
+        self.beside(SoftQ())
+
+    def beside(self, first: SoftQ) -> SoftQ:
+        """Return how it learns, beside a critic that learns by `first`."""
+        own: dict[str, Any] = {"penalty": self.penalty, "discount": self.discount, "step_cost": self.step_cost}
+        return replace(first, objective="soft", loss="exponential", **own)
+
+
 def soft_q_losses(
     critic: Critic,
     target_critic: Critic,
@@ -74,8 +108,6 @@ def soft_q_losses(
     learning: SoftQ,
 ) -> dict[str, Tensor]:
     """Compute the critic's temporal-difference loss (Equations 6 and 7), in shares of the penalty.
-
-    Both kinds of loss are least at the mean target; the cross-entropy is finer near zero.
 
     Args:
         critic: The critic that learns.
@@ -98,10 +130,15 @@ def soft_q_losses(
         target = (worth / -learning.penalty + batch["infraction"]).clamp(max=1.0)
     logits = critic.logits(batch["state"], batch["action"][:, None])[:, 0]
     errors = logits.sigmoid() - target  # as shares of the penalty
-    each = (
-        errors.square()
-        if learning.loss == "squared"
-        else binary_cross_entropy_with_logits(logits, target, reduction="none")
-    )
+    if learning.loss == "cross_entropy":
+        each = binary_cross_entropy_with_logits(logits, target, reduction="none")
+    else:
+        each = errors.square() if learning.loss == "squared" else _linex(learning.penalty * errors)
     metrics = {"value": -learning.penalty * target.mean(), "infraction_share": batch["infraction"].float().mean()}
     return {"loss": (batch["weight"] * each).mean(), "errors": errors, "error": errors.abs().mean(), **metrics}
+
+
+def _linex(shortfall: Float[Tensor, " row"]) -> Float[Tensor, " row"]:
+    """The LINEX loss (Varian, 1975) of a value that is `shortfall` nats below its target, in a bounded form."""
+    held = shortfall.clamp(max=STEEPEST)
+    return held.exp() * (1 + shortfall - held) - shortfall - 1

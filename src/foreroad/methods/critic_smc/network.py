@@ -34,9 +34,12 @@ class Critic(nn.Module):
     ) -> None:
         super().__init__()
         self.encode_state, self.width, self.bound = encode_state, width, bound
-        self.encode_action, self.head = mlp(len(unit), width, width), mlp(2 * width, width, 1)
+        self._build(len(unit))
         self.register_buffer("unit", torch.tensor(unit))
         self.register_buffer("penalty", torch.tensor(float(penalty)))
+
+    def _build(self, actions: int) -> None:
+        self.encode_action, self.head = mlp(actions, self.width, self.width), mlp(2 * self.width, self.width, 1)
 
     def _halves(self, state: Float[Tensor, "row *state"]) -> tuple[Float[Tensor, "row 1 width"], Tensor]:
         """The head's first layer is split: the state's half is applied once, and the action's joins its encoder."""
@@ -69,6 +72,37 @@ class Critic(nn.Module):
         return in_blocks(lambda some, theirs: self._score(some, joined, theirs), floats, base, actions, at_most=cached)
 
 
+class ProductCritic(Critic):
+    """Rates an action by the dot product of its code with the state's, in place of a head on the two.
+
+    Each state so has its own slope over the actions, which a head must learn to switch between. Scoring is cheaper too.
+    """
+
+    def _build(self, actions: int) -> None:
+        self.encode_action = nn.Sequential(nn.Linear(actions, self.width - 1), nn.Tanh())
+
+    def _halves(self, state: Float[Tensor, "row *state"]) -> tuple[Float[Tensor, "row 1 width"], Tensor]:
+        return self.encode_state(state)[:, None], self.unit
+
+    def _score(self, base: Float[Tensor, "row 1 width"], joined: Tensor, actions: Tensor) -> Tensor:
+        slopes = base[..., 1:].mT / self.width**0.5
+        return torch.baddbmm(base[..., :1], self.encode_action(actions / self.unit), slopes)[..., 0].float()
+
+
+class BlendedCritic(nn.Module):
+    """Adds `caution` times the values of a `cautious` critic to those of a `survival` one."""
+
+    def __init__(self, survival: Critic, cautious: Critic, caution: float) -> None:
+        super().__init__()
+        self.survival, self.cautious, self.caution = survival, cautious, caution
+
+    def forward(
+        self, state: Float[Tensor, "row *state"], actions: Float[Tensor, "row putative action"]
+    ) -> Float[Tensor, "row putative"]:
+        """Return the sum for each putative action."""
+        return self.survival(state, actions) + self.caution * self.cautious(state, actions)
+
+
 class Exported(nn.Module):
     """Wraps a critic for export, which needs its outputs as a tuple."""
 
@@ -81,11 +115,11 @@ class Exported(nn.Module):
         return (self.critic(state, actions),)
 
 
-def vector_encoder(inputs: int, width: int, layers: int, hidden: int) -> nn.Sequential:
+def vector_encoder(inputs: int, width: int, layers: int, hidden: int, layer_norm: bool = False) -> nn.Sequential:
     """Make a perceptron from `inputs` to a code of size `width`, with `layers` hidden layers of size `hidden`."""
     modules = nn.Sequential()
     for _ in range(layers):
-        modules.extend([nn.Linear(inputs, hidden), nn.ReLU()])
+        modules.extend([nn.Linear(inputs, hidden), *[nn.LayerNorm(hidden)] * layer_norm, nn.ReLU()])
         inputs = hidden
     return modules.append(nn.Linear(inputs, width))
 

@@ -3,16 +3,16 @@
 from collections.abc import Sequence
 
 import numpy as np
+from torch import nn
 
 from foreroad.logs.replay import Rows
 from foreroad.methods.critic_smc.gates.policy import gates_model, has_ended, has_failed, stratified
-from foreroad.methods.critic_smc.network import Critic
 from foreroad.planning.smc import SmcSettings, moves, smc
 from foreroad.simulation.tasks.gates import Arena
 
 
 def collect_transitions(
-    arena: Arena, critic: Critic, seeds: Sequence[int], settings: SmcSettings, reach: float | None
+    arena: Arena, critic: nn.Module, seeds: Sequence[int], settings: SmcSettings, reach: float | None
 ) -> Rows:
     """Return every particle's transitions in the episodes of `seeds`, up to each particle's end.
 

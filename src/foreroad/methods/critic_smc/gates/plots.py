@@ -5,9 +5,9 @@ from typing import Any
 
 import numpy as np
 import torch
+from torch import nn
 
 from foreroad.methods.critic_smc.gates.policy import gates_model
-from foreroad.methods.critic_smc.network import Critic
 from foreroad.networks.sampling import seeded_torch
 from foreroad.planning.smc import SmcSettings, SmcVariant, smc, trace
 from foreroad.simulation.tasks import gates
@@ -21,7 +21,7 @@ PANELS: tuple[tuple[str, SmcVariant, int, int], ...] = (
 
 
 @torch.inference_mode()
-def draw_particles(arena: gates.Arena, critic: Critic, penalty: float, seed: int, path: Path) -> None:
+def draw_particles(arena: gates.Arena, critic: nn.Module, penalty: float, seed: int, path: Path) -> None:
     """Save a picture of the paths of SMC, with few and with many particles, and of CriticSMC, from one start."""
     from matplotlib.figure import Figure
 

@@ -11,7 +11,6 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 from torch import Tensor, nn
 
-from foreroad.methods.critic_smc.network import Critic
 from foreroad.networks.sampling import seeded_torch
 from foreroad.networks.streams import SeparateStreams
 from foreroad.planning.smc import Model, SmcSettings, SmcVariant, plan, resampled
@@ -84,13 +83,13 @@ def has_failed(states: Float[Tensor, "... 22"]) -> Bool[Tensor, "..."]:
 
 
 def gates_model(
-    arena: Arena, starts: Float[ndarray, "problem 22"], critic: Critic, penalty: float
+    arena: Arena, starts: Float[ndarray, "problem 22"], critic: nn.Module, penalty: float
 ) -> tuple[Model, Tensor]:
     """Return SMC's exact model of the episodes that begin at `starts`, and those starts on the critic's device.
 
     An infraction's reward is `-penalty`.
     """
-    device = critic.unit.device
+    device = next(critic.parameters()).device
     wander = torch.tensor(np.stack([arena.wandering(int(key)) for key in starts[:, gates.KEY.start]]), device=device)
     model = Model(
         prior=partial(prior, arena),
@@ -132,10 +131,14 @@ class GatesAgent:
     it decides for many episodes at once.
     """
 
-    def __init__(self, arena: Arena, critic: Critic, method: SmcVariant, settings: SmcSettings) -> None:
+    def __init__(self, arena: Arena, critic: nn.Module, method: SmcVariant, settings: SmcSettings) -> None:
         self.arena, self.critic, self.method, self.settings = arena, critic, method, settings
         self.spaces: Spaces = TASKS[arena.name].spaces
-        self.batches, self.on_cpu = method == "critic_control", critic.unit.device.type == "cpu"
+        self.batches, self.on_cpu = method == "critic_control", self._device.type == "cpu"
+
+    @property
+    def _device(self) -> torch.device:
+        return next(self.critic.parameters()).device
 
     def reset(self, seed: int, limit: int | None) -> None:
         """Begin an episode, whose random numbers depend only on `seed`."""
@@ -161,11 +164,11 @@ class GatesAgent:
         """Return each episode's next displacement under `critic_control`."""
         for one in copies:
             one._step += 1
-        with SeparateStreams([(one._seed, one._step) for one in copies], self.critic.unit.device):
+        with SeparateStreams([(one._seed, one._step) for one in copies], self._device):
             return self._control(observations)
 
     def _control(self, observations: Float[ndarray, "episode 22"]) -> Float[ndarray, "episode 2"]:
-        states = torch.tensor(observations, device=self.critic.unit.device)
+        states = torch.tensor(observations, device=self._device)
         actions = prior(self.arena, states, self.settings.actions)
         return self._moves(resampled(actions, self.critic(states, actions)))
 
