@@ -5,7 +5,7 @@ This is the one list that a new method joins. Its networks, losses and planners 
 
 from foreroad.aliases import add_old_names
 from foreroad.methods.critic_smc.driving.planner import CriticSettings
-from foreroad.methods.critic_smc.losses import SoftQ
+from foreroad.methods.critic_smc.losses import SoftQ, Survival
 from foreroad.methods.lets_drive.losses import Entropy
 from foreroad.methods.mb2po.settings import FineTuning, Mb2poNetworks
 from foreroad.methods.travl.losses import ValueLearning
@@ -43,6 +43,7 @@ __all__ = [
     "SequencePolicyModule",
     "SoftQ",
     "SpltModule",
+    "Survival",
     "TravlModule",
     "ValueLearning",
     "entity_export_spec",
