@@ -7,6 +7,7 @@ import torch
 from jaxtyping import Float
 from torch import Tensor
 
+from foreroad.console import warn
 from foreroad.methods.critic_smc.losses import SoftQ, soft_q_losses
 from foreroad.methods.critic_smc.network import Critic
 from foreroad.networks.targets import polyak_update, target_of
@@ -45,6 +46,15 @@ class SoftCritic(OnlineMethod):
         super().__init__(optimizer, learning=learning, planner=planner, **arguments)
         self.learning, self.planner = learning, planner
         self.critic, self.target = built, target_of(built)
+
+    def on_fit_start(self) -> None:
+        """Warn if steps cost so much that an infraction is no worse than waiting."""
+        super().on_fit_start()
+        learning = self.learning
+        if learning.step_cost > (1 - learning.discount) * learning.penalty and not self.global_rank:
+            warn(
+                "model.learning.step_cost is above (1 - discount) * penalty, so a long wait is as bad as an infraction"
+            )
 
     @abstractmethod
     def _next_actions(

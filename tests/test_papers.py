@@ -100,14 +100,14 @@ HOLOS_NUPLAN = {"5.6.2": {"model.cloning": 1, "data.states": 260_000}}
 
 # Lioutas et al.
 CRITIC = {
-    "3.2": under("model.learning", objective="soft", loss="squared") | {"replay is prioritised": True},
+    "3.2": under("model.learning", objective="soft", loss="squared", step_cost=0) | {"replay is prioritised": True},
     "4": {"model.learning.penalty": 1000, "model.planner.penalty": 1000},
     "A.3 and A.4": {"model.learning.discount": 0.99, "data.batch_size": 256, "model.optimizer.learning_rate": 1e-3},
     "nothing else is named": PLAIN_ADAM,
 }
 TOY = {
     "4.1": under("model.planner", particles=50, actions=1024, tries=1000),
-    "A.3": under("model", width=64, hidden=64, layers=1, reach=None)
+    "A.3": under("model", width=64, hidden=64, layers=1, reach=None, head="joined", layer_norm=False, survival=None)
     | under("model.learning", actions=1024, putative=[1024])
     | {"data.capacity": 1_000_000},
 }
@@ -169,7 +169,7 @@ EXPERIMENTS = {
         ("forecaster", OPEN_LOOP, FORECASTER, TRAINING),
         ("holos", ["holos", "holos_outside"], *ON_MERGES, HOLOS, HOLOS_MERGES),
         ("holos", ["holos_logs", "holos_driver"], *ON_NUPLAN, HOLOS, HOLOS_NUPLAN),
-        ("critic-smc", ["critic_smc"], CRITIC, TOY),
+        ("critic-smc", ["critic_smc", "critic_smc_pursuit"], CRITIC, TOY),
         ("critic-smc", ["critic_smc_driving", "critic_smc_raster", "critic_smc_merge"], CRITIC, DRIVING),
         ("lets-drive", ["lets_drive", "lets_drive_open"], LETS_DRIVE, SUPERVISED),
         ("lets-drive", ["lets_drive_reinforced"], LETS_DRIVE, REINFORCED),

@@ -1,15 +1,16 @@
-# The paper's section 4.1 and table 3, in our toy world. In a row's name, NxK is particles times putative actions.
+# The paper's section 4.1 and table 3, in our toy worlds. In a row's name, NxK is particles times putative actions.
 seed: 0
 eval_seed: 0
 
-evaluate: {suite: gates, episodes: 500}
+evaluate: {episodes: 500}
 
 train:
   callbacks: {closed_loop: null}
   checkpoint: {monitor: null}
 
 runs:
-  critic: {experiment: critic_smc}
+  critic: {experiment: critic_smc_pursuit}
+  gates: {experiment: critic_smc}
 
 rows:
   critic_smc: {subject: critic, set: {policy: critic_smc}}
@@ -36,6 +37,11 @@ rows:
   critic_smc/10x1: {subject: critic, set: {policy: critic_smc, planner: {particles: 10, actions: 1}}}
   critic_smc/20x1: {subject: critic, set: {policy: critic_smc, planner: {particles: 20, actions: 1}}}
   critic_smc/50x1: {subject: critic, set: {policy: critic_smc, planner: {particles: 50, actions: 1}}}
+  gates/critic_smc: {subject: gates, set: {policy: critic_smc}}
+  gates/critic_control: {subject: gates, set: {policy: critic_control}}
+  gates/value_smc: {subject: gates, set: {policy: value_smc}}
+  gates/rejection: {subject: gates, set: {policy: rejection}}
+  gates/prior: {subject: gates, set: {policy: prior}}
 
 sizes:
   smoke:

@@ -55,9 +55,9 @@ def test_the_outside_table_trains_and_drives_in_both_simulators(cli):
 @pytest.mark.parametrize(
     ("table", "names"),
     [
-        ("splt", "best_idm bc dt_max dt_expected splt_optimistic splt splt/decoder_value"),
+        ("splt", "best_idm bc dt_max dt_expected splt_optimistic splt splt/decoder_value splt/state_value"),
         ("splt_lanes", "bc dt_max splt_optimistic splt splt/decoder_value data_policy autopilot"),
-        ("mb2po", "data bc awac mb2po"),
+        ("mb2po", "data bc awac/first_stage awac mb2po"),
     ],
 )
 def test_the_tables_of_tasks_have_their_rows(cli, table, names):
@@ -70,7 +70,8 @@ def test_the_tables_of_tasks_have_their_rows(cli, table, names):
 def test_the_tables_of_critic_smc_have_their_rows(cli):
     names = {"prior", "rejection", "value_smc", "critic_smc", "critic_control"}
     toy = cli("reproduce", "critic_smc", "size=smoke", "workers=2", "--out", "toy")["rows"]
-    assert cli("evaluate", "toy/critic", "episodes=1")["suite"] == "gates"
+    assert cli("evaluate", "toy/critic", "episodes=1")["suite"] == "pursuit"
+    assert (toy["prior"]["suite"], toy["gates/critic_smc"]["suite"]) == ("pursuit", "gates")
     assert names | {"smc/50x1024", "critic_smc/5x1"} < toy.keys()
     assert all(row["infraction_rate"] + row["arrival_rate"] <= 1 for row in toy.values())
     logs = cli("reproduce", "critic_smc_logs", "size=smoke", "workers=2")["rows"]

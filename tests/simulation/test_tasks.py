@@ -58,10 +58,19 @@ def test_the_replay_of_sac_in_hopper_replays(tmp_path):
     np.testing.assert_allclose([env.step(action)[1] for action in episode.actions], episode.rewards, atol=1e-5)
 
 
+def test_a_learning_data_policy_stops_at_its_return_or_says_that_it_fell_short(tmp_path, capsys):
+    """Ten random episodes of the pendulum earn far more than -5,000, and none can earn more than zero."""
+    assert len(generate("Pendulum-v1", 50, tmp_path / "early", policy="quick_sac", until_return=-5000.0)) == 10
+    assert "did not reach" not in capsys.readouterr().err
+    assert len(generate("Pendulum-v1", 11, tmp_path / "short", policy="quick_sac", until_return=1.0)) == 11
+    assert "did not reach until_return=1 within 11 episodes" in capsys.readouterr().err
+
+
 @pytest.mark.parametrize(
     ("words", "cause"),
     [
         (["generate", "FrozenLake-v1", "--episodes", 1, "--out", "out"], "must be one vector"),
+        (["generate", "braking", "--episodes", 1, "--until-return", 5, "--out", "out"], "not for data_policy"),
         (["evaluate", "best_idm", "suite=lanes"], "lanes: unknown policy 'best_idm'"),
         (["evaluate", "random", "suite=merge"], "merge: unknown policy 'random'"),
         (["evaluate", "best_idm", "--video", "out.mp4"], "--video films scenes"),

@@ -10,15 +10,17 @@ import foreroad
 from foreroad import OptimizerSettings, SmcSettings, View
 from foreroad.datamodules import ReplayDataModule
 from foreroad.features.example import example_entities
-from foreroad.lightning_modules import CriticSmcModule, DrivingCriticModule, LogEvaluation, SoftQ
+from foreroad.lightning_modules import CriticSmcModule, DrivingCriticModule, LogEvaluation, SoftQ, Survival
 from foreroad.lightning_modules.soft_critic import SoftCritic
 from foreroad.methods.critic_smc.driving.planner import CriticSettings
 from foreroad.methods.critic_smc.driving.policy import FixedTraffic, moved
 from foreroad.methods.critic_smc.driving.rollouts import rollout_metrics
+from foreroad.methods.critic_smc.gates.moves import advance_particles
 from foreroad.methods.critic_smc.gates.policy import gates_model, stratified
-from foreroad.methods.critic_smc.network import Critic
+from foreroad.methods.critic_smc.losses import soft_q_losses
+from foreroad.methods.critic_smc.network import Critic, ProductCritic
 from foreroad.methods.forecaster.reward import touches
-from foreroad.planning.smc import Model, moves, smc
+from foreroad.planning.smc import Model, moves, plan, smc
 from foreroad.runs.training import resume, train
 from foreroad.simulation.tasks import gates
 from tests.builders import highway, same_weights, scene_along
@@ -38,10 +40,10 @@ class Corridor(SoftCritic):
 
     policy = graph = None
 
-    def __init__(self, objective):
-        learning = SoftQ(objective, discount=DISCOUNT, target_rate=0.2, penalty=PENALTY, particles=2, putative=(1, 2))
+    def __init__(self, objective, step_cost, kind):
+        learning = SoftQ(objective, "cross_entropy", 64, DISCOUNT, 0.2, PENALTY, 2, (1, 2), step_cost)
         super().__init__(
-            Critic(OneHot(PLACES, 32), 32, (1.0,), PENALTY), learning, SmcSettings(), OptimizerSettings(5e-3, 0, 0)
+            kind(OneHot(PLACES, 32), 32, (1.0,), PENALTY), learning, SmcSettings(), OptimizerSettings(5e-3, 0, 0)
         )
 
     def collect(self, collection):
@@ -69,20 +71,78 @@ class Corridor(SoftCritic):
         return torch.tensor([[-1.0], [1.0]]).expand(len(batch["state"]), -1, -1), None
 
 
-@pytest.mark.parametrize("objective", ["soft", "hard"])
-def test_the_learned_q_matches_dynamic_programming(objective):
+@pytest.mark.parametrize(("objective", "step_cost", "kind"), [("soft", 0.0, Critic), ("hard", 0.2, ProductCritic)])
+def test_the_learned_q_matches_dynamic_programming(objective, step_cost, kind):
     value = np.zeros(PLACES)
     for _ in range(200):
-        worth = DISCOUNT * value - PENALTY * (np.arange(PLACES) == 0)
+        worth = np.where(np.arange(PLACES) == 0, -PENALTY, DISCOUNT * value - step_cost)
         exact = np.column_stack([worth[:-2], worth[2:]])
         value[1:-1] = np.log(np.exp(exact).mean(1)) if objective == "soft" else exact.max(1)
-    module = Corridor(objective)
+    module = Corridor(objective, step_cost, kind)
     trainer = Trainer(
         max_steps=400, logger=False, enable_checkpointing=False, enable_progress_bar=False, limit_val_batches=0
     )
     trainer.fit(module, ReplayDataModule(batch_size=64, capacity=2000, episodes=30))
     learned = module.critic(torch.tensor([[1.0], [2.0], [3.0]]), torch.tensor([[-1.0], [1.0]]).expand(3, -1, -1))
     np.testing.assert_allclose(learned.detach(), exact, atol=0.03)
+
+
+class Constant(nn.Module):
+    """A critic with one value for everything."""
+
+    def __init__(self):
+        super().__init__()
+        self.logit = nn.Parameter(torch.tensor(-3.0))
+
+    def logits(self, state, actions):
+        return self.logit.expand(actions.shape[:2])
+
+    def forward(self, state, actions):
+        return -60 * self.logits(state, actions).sigmoid()
+
+
+def last_steps(infractions, **more):
+    zeros = torch.zeros(len(infractions), 1)
+    rows = {"state": zeros, "action": zeros, "next_state": zeros, "infraction": torch.tensor(infractions)}
+    return rows | {"terminal": zeros[:, 0] == 0, "weight": 1 + zeros[:, 0]} | more
+
+
+@pytest.mark.parametrize(("loss", "value"), [("cross_entropy", -60 / 4), ("exponential", np.log(3 / 4))])
+def test_a_risk_of_one_in_four_costs_a_share_of_the_penalty_or_the_logarithm_of_the_chance(loss, value):
+    critic, batch, actions = Constant(), last_steps([True, False, False, False]), torch.zeros(4, 1, 1)
+    optimizer = torch.optim.Rprop(critic.parameters(), 0.1)
+    for _ in range(60):
+        optimizer.zero_grad()
+        soft_q_losses(critic, critic, batch, actions, None, SoftQ(loss=loss, penalty=60.0))["loss"].backward()
+        optimizer.step()
+    assert critic(None, actions)[0].item() == pytest.approx(value, rel=1e-3)
+
+
+def test_a_step_costs_less_the_faster_it_ends():
+    learning = SoftQ(penalty=60.0, step_cost=0.4, free_speed=4.0)
+    for speed, cost in ((0.0, 0.4), (3.0, 0.1), (9.0, 0.0)):
+        batch = last_steps([False], **learning.slowness(torch.tensor([speed])))
+        found = soft_q_losses(Constant(), Constant(), batch, torch.zeros(1, 1, 1), None, learning)
+        assert found["value"].item() == pytest.approx(-cost)
+
+
+def test_many_particles_plan_by_the_survival_critic_and_one_by_the_cautious():
+    module = CriticSmcModule(8, suite="pursuit", head="product", survival=Survival(caution=0.1))
+    state, actions = torch.from_numpy(module.arena.start(0))[None], torch.randn(1, 5, 2) / 50
+    cautious, survival = module.critic(state, actions), module.second(state, actions)
+    torch.testing.assert_close(module.policy("critic_smc").critic(state, actions), survival + cautious / 10)
+    for agent in (module.policy("critic_control"), module.policy("critic_smc", SmcSettings(particles=1))):
+        torch.testing.assert_close(agent.critic(state, actions), cautious)
+
+
+def test_without_a_critic_pursuit_is_about_as_hard_as_the_papers_world():
+    """Its Table 3 has these rates for SMC with one action. In `gates`, 50 particles fail in 58%."""
+    module = CriticSmcModule(8, suite="pursuit")
+    starts = np.stack([module.arena.start(seed) for seed in range(200)])
+    model, start = gates_model(module.arena, starts, module.critic, 1000.0)
+    for particles, theirs in ((10, 0.458), (50, 0.184)):
+        failed = plan(model, start, module.arena.steps, "smc", SmcSettings(particles, 1)).infraction
+        assert failed.float().mean().item() == pytest.approx(theirs, abs=0.12)
 
 
 def test_the_split_head_equals_the_head_on_joined_codes():
@@ -127,6 +187,19 @@ def test_the_toy_world_judges_a_move_alike_in_numpy_and_torch(ego, move, status)
     assert after[gates.STATUS] == status
     np.testing.assert_allclose(GATES.advance(torch, *map(torch.from_numpy, arrays)), after, atol=1e-6)
     assert status == gates.RUNNING or (GATES.advance(np, after, *arrays[1:]) == after).all()
+
+
+@pytest.mark.parametrize("arena", gates.ARENAS.values(), ids=gates.ARENAS)
+def test_the_compiled_moves_are_the_worlds(arena):
+    rng, starts = np.random.default_rng(0), np.stack([arena.start(seed) for seed in range(30)])
+    states, wander = starts[:, None].repeat(300, 1), rng.normal(0, 0.01, (30, 5, 2)).astype(np.float32)
+    states[..., gates.EGO] = rng.random((30, 300, 2))
+    states[:, :10, gates.STATUS] = gates.ARRIVED
+    actions = rng.normal(0, 0.06, (30, 300, 2)).astype(np.float32)
+    expected = arena.advance(np, states, actions, wander[:, None])
+    assert set(expected[:, 10:, gates.STATUS].ravel()) == {gates.RUNNING, gates.ARRIVED, gates.INFRACTION}
+    found = advance_particles(arena, *map(torch.from_numpy, (states, actions, wander)))
+    np.testing.assert_allclose(found, expected, atol=2e-6)
 
 
 def test_a_constant_action_drives_a_circle_and_a_crossing_between_two_states_is_contact():

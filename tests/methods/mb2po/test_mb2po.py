@@ -6,7 +6,8 @@ import torch
 from torch import distributions, nn
 
 import foreroad
-from foreroad import Episode, Spaces, write_episodes
+from foreroad import Episode, OptimizerSettings, Spaces, write_episodes
+from foreroad.lightning_modules import FineTuning, Mb2poModule
 from foreroad.methods.mb2po.awac import Awac, Mixture
 from foreroad.methods.mb2po.ensemble import Dynamics, Ensemble, Transitions
 from foreroad.networks.scales import Scales
@@ -53,6 +54,22 @@ def test_an_imagined_reward_loses_the_largest_members_spread():
     assert (rewards[0] - rewards[1]).tolist() == pytest.approx([3 * math.hypot(2 * spreads[0], spreads[1])] * 5)
 
 
+def test_with_a_beta_of_one_the_ensembles_means_get_the_gradient_of_the_squared_error():
+    dynamics, scales = Dynamics(SPACES, 1, ()), Scales(SPACES)
+    seen = Transitions(torch.randn(9, 1), torch.randn(9, 1), torch.randn(9), torch.randn(9, 1), torch.zeros(9))
+    predicted, (weights,) = dynamics(scales, seen.observation, seen.action), dynamics.ensemble.weights
+    error = predicted.mean - torch.column_stack([seen.next_observation - seen.observation, seen.reward])
+    (plain,) = torch.autograd.grad(error.square().mean() / 2, weights)
+    (ours,) = torch.autograd.grad(dynamics.losses(scales, seen, 1.0)["model_nll"], weights)
+    torch.testing.assert_close(ours[..., :2] * (2 * predicted.log_sd).exp().mean(), plain[..., :2])
+
+
+def test_the_ensemble_has_a_learning_rate_of_its_own_between_awacs_stages():
+    optimizer = OptimizerSettings(1e-3, warmup_steps=0, decay_steps=10**9)
+    share = Mb2poModule(SPACES, fine_tuning=FineTuning(10, 50, model_rate=4e-3), optimizer=optimizer)._schedule()
+    assert [share(step) for step in (9, 10, 35, 60)] == pytest.approx([1, 4, 2, 1])
+
+
 def test_s6_critics_bootstrap_unless_the_step_terminated():
     awac, zeros = Awac(SPACES, (), 1), torch.zeros(1, 1)
     for critics, values in ((awac.critics, [0.0, 0.0]), (awac.targets, [10.0, 20.0])):
@@ -89,7 +106,8 @@ def test_fine_tuning_leaves_the_data_for_the_best_action_where_awac_stops_at_its
         "data.batch_size=128",
         "data.windows_per_episode=1",
         "model.network.components=1",
-        "model.optimizer.learning_rate=0.01",
+        "model.optimizer={learning_rate: 0.01, decay_steps: 1000000}",
+        "model.temperature=1",
     ]
     keys += ["trainer={limit_val_batches: 0, log_every_n_steps: 100}"]
     tuning = "model.fine_tuning={awac_steps: 200, model_steps: 300, iteration_steps: 20, rollouts: 200, horizon: 1}"

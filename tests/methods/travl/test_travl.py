@@ -86,6 +86,18 @@ def test_with_the_papers_settings_the_loss_is_equation_7_and_bootstraps_from_the
         assert found[name].item() == pytest.approx(total.item() / 4, rel=1e-4)
 
 
+def test_the_target_can_take_the_best_of_all_trajectories_while_the_counterfactuals_are_a_few():
+    module = TravlModule(network=SMALL, learning=ValueLearning(candidates=3, best_of_all=True))
+    rows = gathered(module, [9]).draw(4, 0.0, np.random.default_rng(0))
+    batch, later = (
+        module.batch_of(rows),
+        {name: rows[f"next_{name}"] for name in ("agents", "lanes", "reference", "start")},
+    )
+    best = torch.stack(scores(module.target, batch, "next_")).sum(0).masked_fill(~batch["next_feasible"], -1e4).amax(1)
+    np.testing.assert_allclose(best, Valuer(module.target, module.raster, module.lattice)(later).max(1), rtol=1e-4)
+    assert batch["returns"].shape == (4, 1 + 3)
+
+
 @pytest.mark.parametrize("learner", ["q_trajectory", "q_control", "imitation"])
 def test_a_baseline_learns_on_another_device_drives_and_exports(learner, cli, runs, call_at):
     batches = []

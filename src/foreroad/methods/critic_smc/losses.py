@@ -35,6 +35,7 @@ class SoftQ(Settings):
         particles: Particles of the CriticSMC that fills the replay.
         putative: Its putative actions for each particle. Each collection round draws one of these counts.
         step_cost: What every step costs the critic, so that arriving is worth more than waiting. The paper has none.
+            Keep it well below `(1 - discount) * penalty`, at which waiting for ever is as bad as an infraction.
         free_speed: In driving, if given, a step costs less the faster it ends, and nothing from this speed on, in m/s.
     """
 
@@ -55,8 +56,6 @@ class SoftQ(Settings):
         check_rate(self.target_rate)
         require_share(self, "discount", or_zero=False)
         require_positive(self, "step_cost", or_zero=True)
-        if self.step_cost > (1 - self.discount) * self.penalty:
-            raise InputError("step_cost must be at most (1 - discount) * penalty, or a crash would beat waiting")
         if min(self.putative, default=0) < 1:
             raise InputError("putative must list counts above zero")
 

@@ -11,6 +11,7 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 from torch import Tensor, nn
 
+from foreroad.methods.critic_smc.gates.moves import advance_particles
 from foreroad.networks.sampling import seeded_torch
 from foreroad.networks.streams import SeparateStreams
 from foreroad.planning.smc import Model, SmcSettings, SmcVariant, plan, resampled
@@ -93,7 +94,7 @@ def gates_model(
     wander = torch.tensor(np.stack([arena.wandering(int(key)) for key in starts[:, gates.KEY.start]]), device=device)
     model = Model(
         prior=partial(prior, arena),
-        transition=lambda states, actions, step: arena.advance(torch, states, actions, wander[:, None, step]),
+        transition=lambda states, actions, step: advance_particles(arena, states, actions, wander[:, step]),
         reward=lambda states, actions, moved, step: -penalty * (has_failed(moved) & ~has_ended(states)),
         critic=lambda states, actions, step: critic(states.flatten(0, 1), actions.flatten(0, 1)).view(
             actions.shape[:3]
