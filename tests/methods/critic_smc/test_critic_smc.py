@@ -155,6 +155,14 @@ def test_the_split_head_equals_the_head_on_joined_codes():
         )
 
 
+def test_the_product_head_is_the_dot_product_of_the_two_codes():
+    critic = CriticSmcModule(16, head="product").critic
+    states, actions = torch.from_numpy(np.stack([GATES.start(seed) for seed in range(5)])), torch.randn(5, 9, 2) / 50
+    level, slopes = critic.encode_state(states)[:, None].split([1, 15], dim=-1)
+    product = (slopes * critic.encode_action(actions / critic.unit)).sum(-1)
+    torch.testing.assert_close(critic.logits(states, actions), level[..., 0] + product / 4)
+
+
 @pytest.mark.parametrize(("hidden", "sizes"), [(None, {8, 16}), (8, {8})])
 def test_the_states_encoder_has_hidden_layers_of_the_size_that_is_asked_for(hidden, sizes):
     critics = [CriticSettings(sees, width=8, hidden=hidden).build(1.0) for sees in ("entities", "raster")]

@@ -10,8 +10,6 @@ from foreroad.networks.attention import mlp
 from foreroad.networks.convolutions import Layers, trunk
 from foreroad.networks.memory import in_blocks
 
-BLOCK = 2048  # actions in one pass on a CPU; more fall out of its caches
-
 
 class Critic(nn.Module):
     """Estimates the soft Q of many actions in a state, with a head on the joined codes of the two.
@@ -28,6 +26,7 @@ class Critic(nn.Module):
 
     unit: Float[Tensor, " action"]
     penalty: Float[Tensor, ""]
+    block = 2048  # actions in one pass on a CPU; more fall out of its caches
 
     def __init__(
         self, encode_state: nn.Module, width: int, unit: tuple[float, ...], penalty: float, bound: float | None = None
@@ -68,7 +67,7 @@ class Critic(nn.Module):
         if torch.is_grad_enabled() or torch.compiler.is_compiling():
             return self._score(base, joined, actions)
         floats = actions.shape[1] * (2 * self.width + 8)
-        cached = max(1, BLOCK // actions.shape[1]) if actions.device.type == "cpu" else None
+        cached = max(1, self.block // actions.shape[1]) if actions.device.type == "cpu" else None
         return in_blocks(lambda some, theirs: self._score(some, joined, theirs), floats, base, actions, at_most=cached)
 
 
@@ -78,6 +77,8 @@ class ProductCritic(Critic):
     Each state so has its own slope over the actions, which a head must learn to switch between. Scoring is cheaper too.
     """
 
+    block = 8192
+
     def _build(self, actions: int) -> None:
         self.encode_action = nn.Sequential(nn.Linear(actions, self.width - 1), nn.Tanh())
 
@@ -85,8 +86,11 @@ class ProductCritic(Critic):
         return self.encode_state(state)[:, None], self.unit
 
     def _score(self, base: Float[Tensor, "row 1 width"], joined: Tensor, actions: Tensor) -> Tensor:
-        slopes = base[..., 1:].mT / self.width**0.5
-        return torch.baddbmm(base[..., :1], self.encode_action(actions / self.unit), slopes)[..., 0].float()
+        weight, bias = (2 * self.encode_action[0].get_parameter(name) for name in ("weight", "bias"))
+        # tanh(x) is 2 sigmoid(2x) - 1. With the actions along the last axis, that is five times faster on a CPU.
+        codes = torch.baddbmm(bias[:, None], (weight / self.unit).expand(base.shape[0], -1, -1), actions.mT).sigmoid_()
+        slopes = base[..., 1:] / self.width**0.5
+        return torch.baddbmm(base[..., :1] - slopes.sum(-1, keepdim=True), 2 * slopes, codes)[:, 0].float()
 
 
 class BlendedCritic(nn.Module):
