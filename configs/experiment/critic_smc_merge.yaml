@@ -8,7 +8,7 @@ model:
   _target_: foreroad.lightning_modules.DrivingCriticModule
   suite: ${generate.suite}
   planner: {particles: 5, actions: 128, tries: 5}
-  learning: {actions: 32, penalty: 10.0, discount: 0.9, target_rate: 0.02, putative: [1, 32]}
+  learning: {actions: 32, penalty: 30.0, discount: 0.95, step_cost: 0.8, free_speed: 4.0, target_rate: 0.02, putative: [1, 32]}
   optimizer: {learning_rate: 2.0e-3}
 
 data: {batch_size: 128, capacity: 200000, episodes: 20, warmup_rounds: 10, collect_every: 100, workers: 0}
@@ -31,7 +31,7 @@ sizes:
         hidden: 64
         raster: {rows: 256, columns: 256, ahead: 50.0, behind: 50.0, aside: 50.0}
         convolutions: [[32, 8, 4], [64, 4, 2], [64, 4, 2], [64, 4, 2]]
-      learning: {loss: squared, actions: 128, penalty: 1000.0, discount: 0.99, target_rate: 0.005, putative: [128]}
+      learning: {loss: squared, actions: 128, penalty: 1000.0, discount: 0.99, step_cost: 0.0, target_rate: 0.005, putative: [128]}
       optimizer: {learning_rate: 1.0e-3, weight_decay: 0.0, decay_steps: 1000000000}
     data: {batch_size: 256, capacity: 1500000}
     trainer: {max_steps: 300000, val_check_interval: 10000, gradient_clip_val: null}

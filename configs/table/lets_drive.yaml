@@ -12,6 +12,8 @@ evaluate:
 
 paired: {baseline: pomdp, metrics: [return, near_miss_rate]}
 
+plot: {x: speed, y: near_miss_rate, rows: [autopilot, pomdp, pomdp/slowed, open_supervised, closed_supervised, closed_reinforced]}
+
 train:
   model: {suite: crowd}
   callbacks: {closed_loop: null}
@@ -24,10 +26,12 @@ runs:
   open: {experiment: lets_drive_open, logs: searched}
 
 rows:
+  autopilot: {subject: autopilot, set: {planner: null}}
   pomdp: {subject: pomdp}
+  pomdp/slowed: {subject: pomdp, set: {planner: {speed_share: 0.75}}}  # to about the speed of closed_supervised
   open_supervised: {subject: open}
-  closed_supervised: {subject: supervised}
-  closed_reinforced: {subject: reinforced}
+  closed_supervised: {subject: supervised, baseline: [pomdp, pomdp/slowed, autopilot]}
+  closed_reinforced: {subject: reinforced, baseline: [pomdp, pomdp/slowed, autopilot]}
   without_clipping: {subject: unclipped}
   open_supervised/network: {subject: open, set: {policy: network}}
   closed_supervised/network: {subject: supervised, set: {policy: network}}

@@ -1,6 +1,7 @@
 from pathlib import Path
 
 import pytest
+from PIL import Image
 
 from foreroad.yaml_files import read_yaml
 
@@ -85,7 +86,7 @@ def test_the_tables_of_critic_smc_have_their_rows(cli):
     [
         (
             "lets_drive",
-            "open_supervised closed_supervised closed_reinforced closed_supervised/network",
+            "autopilot pomdp/slowed open_supervised closed_supervised closed_reinforced closed_supervised/network",
             "return_difference",
         ),
         ("travl", "autopilot imitation q_control q_trajectory travl travl_free_flow", "min_ttc"),
@@ -97,9 +98,21 @@ def test_the_tables_of_the_later_methods_have_their_rows(cli, table, names, figu
     assert all(isinstance(rows[name][figure], float) for name in names.split())
 
 
+def test_a_table_plots_one_measure_against_another(cli, tmp_path):
+    rows = "{idm: {subject: best_idm, set: {planner: null}}, random: {subject: random, set: {planner: null}}}"
+    keys = "evaluate: {episodes: 4, planner: {horizon: 2}}\nplot: {x: steps, y: return}"
+    (tmp_path / "mine.yaml").write_text(f"workers: 1\n{keys}\nrows: {rows}")
+    assert "unknown measure 'retrun'" in cli.refuses("reproduce", "mine.yaml", "plot.y=retrun", "--out", "table")
+    assert (tmp_path / "table/results.json").exists()
+    cli("reproduce", "mine.yaml", "--out", "table")
+    colours = {colour[:3] for _, colour in Image.open(tmp_path / "table/plot.png").getcolors(1 << 16)}
+    assert {(31, 119, 180), (255, 127, 14)} < colours  # matplotlib's first two
+
+
 @pytest.mark.parametrize(
     ("words", "message"),
     [
+        (["lets_drive", "plot.rows=[pomdb]"], "plot.rows: unknown row 'pomdb'"),
         (["merg"], "did you mean 'merge'?"),
         (["merge", "eval_sed=1"], "did you mean 'eval_seed'?"),
         (["merge", "train.trainer.max_step=1"], "runs.forecaster: unknown key 'trainer.max_step'"),

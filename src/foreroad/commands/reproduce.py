@@ -11,7 +11,7 @@ from typing import Any, get_args
 from foreroad.aliases import current_keys
 from foreroad.commands.evaluate import Evaluation, evaluate, planner_of
 from foreroad.commands.table import Logs, Row, Run, Table
-from foreroad.commands.table_results import add_differences, write_episodes
+from foreroad.commands.table_results import add_differences, draw_rows, write_episodes
 from foreroad.console import say
 from foreroad.credentials import is_url
 from foreroad.devices import choose_device, trainer_keys
@@ -68,6 +68,8 @@ def reproduce(name: str, overrides: Sequence[str] = (), out: Path | None = None)
         plan.log(rows)
         result = {"rows": rows, "seed": table.seed, "eval_seed": table.eval_seed, "folder": str(plan.folder)}
         write_json(plan.folder / "results.json", result)
+        if table.plot:
+            draw_rows(plan.folder / "plot.png", episodes, table.plot)
     return result
 
 
@@ -97,6 +99,9 @@ class _Plan:
             self._find_logs(name)
         with naming("paired.baseline"):
             _known("row", table.paired.baseline if table.paired else None, table.rows)
+        for name in (table.plot.rows if table.plot else None) or ():
+            with naming("plot.rows"):
+                _known("row", name, table.rows)
         modules = {}
         for name, run in self.runs.items():
             with naming(f"runs.{name}"):
@@ -244,8 +249,10 @@ class _Plan:
         return merge(merge(merge(alone, own), self.table.train), run.set)
 
     def _evaluation(self, name: str) -> Config:
-        each = {"each": True} if self.table.paired else {}
+        each = {"each": True} if self.table.paired or self.table.plot else {}
         keys = merge({"seed": self.table.eval_seed} | each | self.table.evaluate, self.rows[name].set)
+        if keys.get("planner", {}) is None:
+            del keys["planner"]
         return settled(keys, GoalTrials if self.table.scores == "goals" else Evaluation)
 
     def result(self, name: str, site: str | None = None) -> Path:

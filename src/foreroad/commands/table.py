@@ -74,7 +74,8 @@ class Row(Settings):
 
     Args:
         subject: One of the table's runs, a built-in policy, or logs of episodes, for their own returns.
-        set: Keys of `foreroad evaluate`, on top of the table's `evaluate`.
+        set: Keys of `foreroad evaluate`, on top of the table's `evaluate`. `planner: null` drops the table's
+            planner settings, for a policy that has none.
         traffic_model: The one of the table's runs that drives the others under `traffic=forecaster`.
         tune: A key to choose on validation episodes first.
         sites: The logs to drive in, in place of the table's `sites`.
@@ -104,6 +105,21 @@ class Paired(Settings):
 
 
 @dataclass(frozen=True)
+class Plot(Settings):
+    """Asks for `plot.png`, in which each row is a point: the means of two measures, with their 95% intervals.
+
+    Args:
+        x: The measure of an episode on the horizontal axis, such as `speed`.
+        y: That on the vertical axis, such as `near_miss_rate`.
+        rows: The rows to draw. By default, all.
+    """
+
+    x: str
+    y: str
+    rows: list[str] | None = None
+
+
+@dataclass(frozen=True)
 class Table(Settings):
     """The top-level keys of a table file. An entry of `rows`, `runs` or `logs` that is set to null is left out.
 
@@ -124,6 +140,7 @@ class Table(Settings):
         part: Which part of each site is driven. Tune on `val`.
         device: Where runs train and learned policies decide: `auto`, `cpu`, `cuda` or `cuda:N`. Parts that run at once
             get a GPU each, so no more of those run than there are GPUs.
+        plot: Two measures to plot against each other.
     """
 
     rows: dict[str, Any]
@@ -141,6 +158,7 @@ class Table(Settings):
     sites: list[str] = field(default_factory=list)
     part: Literal["test", "val"] = "test"
     device: str = "auto"
+    plot: Plot | None = None
 
     def __post_init__(self) -> None:
         super().__post_init__()

@@ -1,11 +1,13 @@
-"""A table's finished rows: their paired differences, and the list of their episodes."""
+"""A table's finished rows: their paired differences, the list of their episodes, and their plot."""
 
 import csv
 from collections.abc import Sequence
 from pathlib import Path
 from typing import Any
 
-from foreroad.evaluation.pooling import Described, paired_differences
+from foreroad.commands.table import Plot
+from foreroad.errors import naming
+from foreroad.evaluation.pooling import Described, mean_of, paired_differences
 from foreroad.files import replacing
 
 Rows = dict[str, dict[str, Any]]
@@ -37,3 +39,21 @@ def write_episodes(path: Path, episodes: dict[str, list[Described]]) -> None:
         writer = csv.DictWriter(file, list(dict.fromkeys(key for line in lines for key in line)))
         writer.writeheader()
         writer.writerows(lines)
+
+
+def draw_rows(path: Path, episodes: dict[str, list[Described]], plot: Plot) -> None:
+    """Save a picture with a point for each of the plot's rows that has episodes."""
+    from matplotlib.figure import Figure
+
+    figure = Figure((7.0, 4.5), layout="constrained")
+    axes = figure.subplots()
+    for name in (name for name in plot.rows or episodes if name in episodes):
+        with naming(f"plot: row {name}"):
+            (x, across), (y, up) = (mean_of(episodes[name], measure) for measure in (plot.x, plot.y))
+        axes.errorbar(x, y, up and up[1] - y, across and across[1] - x, "o", capsize=3, label=name)
+    axes.set(xlabel=plot.x, ylabel=plot.y, title="Means over episodes, with 95% intervals")
+    axes.grid(alpha=0.3)
+    if axes.has_data():
+        figure.legend(loc="outside right upper")
+    with replacing(path) as partial:
+        figure.savefig(partial, dpi=110, format="png")

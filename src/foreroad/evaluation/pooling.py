@@ -1,6 +1,7 @@
 """Closed-loop results of several sites, taken together and compared episode by episode."""
 
 from collections.abc import Sequence
+from statistics import fmean
 from typing import Any
 
 from foreroad.errors import unknown
@@ -48,6 +49,14 @@ def paired_differences(
         [one | {"seed": (one.get("site"), one["seed"])} for one in _scored(some)] for some in (ours, theirs)
     )
     return {metric: paired_difference(ours, theirs, metric) for metric in metrics}
+
+
+def mean_of(episodes: Sequence[Described], measure: str) -> tuple[float, list[float] | None]:
+    """The mean of a measure over the episodes that are scored, and its 95% interval."""
+    if measure not in _measures(episodes[0]):
+        raise unknown("measure", measure, _measures(episodes[0]))
+    values = [one[measure] for one in _scored(episodes)]
+    return fmean(values), mean_interval(values)
 
 
 def _measures(episode: Described) -> dict[str, float]:

@@ -86,6 +86,13 @@ def test_caution_trades_speed_for_the_learned_risk():
     assert cautious < bold / 2
 
 
+def test_a_slowed_search_keeps_to_its_share_of_the_speed_limit():
+    speeds, policy = [], CrowdPolicy(CrowdPlanner(scenarios=1, depth=2, expansions=1, agents=1, speed_share=0.25))
+    with policy.on_decision(lambda decision: speeds.append(decision.situation.states[0, 0]["speed"])):
+        drive(policy, "crowd", episodes=1)
+    assert max(speeds[8:]) == pytest.approx(6 / 4, abs=0.01)
+
+
 def test_heeding_rollouts_keeps_a_collision_that_the_network_does_not_expect():
     policy, situations = CrowdPolicy(CrowdPlanner(2, 4, 1, agents=1)), []
     policy.reset([0])

@@ -10,7 +10,7 @@ from jaxtyping import Bool, Float
 from numpy import ndarray
 from scipy.spatial import KDTree
 
-from foreroad.errors import InputError, require_positive
+from foreroad.errors import InputError, require_positive, require_share
 from foreroad.jit import Records
 from foreroad.methods.lets_drive.belief import Belief
 from foreroad.methods.lets_drive.lockstep import Priors, Sketch, in_lockstep
@@ -48,16 +48,19 @@ class CrowdPlanner(DespotSettings):
             the value network expects.
         caution: The weight of the learned collision factor. Its labels are a search's, and most that a search fears
             never happens.
+        speed_share: The share of the speed limit that the ego wants, and never exceeds.
     """
 
     agents: int = 20
     heed_rollouts: bool = True
     caution: float = 1.0
+    speed_share: float = 1.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "agents")
         require_positive(self, "caution", or_zero=True)
+        require_share(self, "speed_share", or_zero=False)
         if self.agents >= AGENTS:
             raise InputError(f"agents must be at most {AGENTS - 1}, which the networks see, not {self.agents}")
         if self.seconds is None and self.scenarios * (self.expansions or 0) > MOST_EXPANDED:
@@ -177,7 +180,7 @@ class _Driver:
 
     def situation(self, observation: Observation, world: int, rng: np.random.Generator) -> Situation:
         now, step, ego = observation.now(world), int(observation.step[world]), self.ego[0]
-        ego["desired"] = self.route[norm(self.route[:, :2] - now[0, :2]).argmin(), 3]
+        ego["desired"] = self.settings.speed_share * self.route[norm(self.route[:, :2] - now[0, :2]).argmin(), 3]
         ahead = now[0, :2] + ego["speed"] * np.array([ego["cos"], ego["sin"]])
         distance = np.where(now[:, 4] > 0, norm(now[:, :2] - ahead), np.inf)
         distance[0] = -1.0
