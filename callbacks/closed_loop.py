@@ -58,7 +58,7 @@ class ClosedLoop(RunCallback):
         require_positive(self, "video_episodes", or_zero=True)
 
     def check(self, module: Method) -> None:
-        self.suite.check_spaces(module.spaces)
+        module.check_suite(self.suite)
         module.policy_name(self.policy)
 
     def setup(self, trainer: Trainer, pl_module: LightningModule, stage: str) -> None:

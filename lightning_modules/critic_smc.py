@@ -19,7 +19,7 @@ from foreroad.planning.smc import SmcSettings
 from foreroad.runs.modules.method import ExportSpec, OptimizerSettings
 from foreroad.runs.modules.online_method import Batch, CollectionRound
 from foreroad.settings import checked
-from foreroad.simulation.suites.base import Suite
+from foreroad.simulation.suites.base import Suite, TaskSuite
 from foreroad.simulation.tasks import gates
 from foreroad.simulation.tasks.task import TASKS
 from foreroad.sizes import Size
@@ -120,6 +120,14 @@ class CriticSmcModule(SoftCritic):
             return prior(self.arena, batch["next_state"], self.learning.actions), None
         return stratified_prior(self.arena, batch["next_state"], self.learning.actions, self.reach)
 
+    def check_suite(self, suite: Suite) -> None:
+        """Also refuse the other toy world, where a plan made by this one's rules would be played blindly."""
+        super().check_suite(suite)
+        if isinstance(suite, TaskSuite) and suite.task.name in gates.ARENAS.keys() - {self.home}:
+            raise InputError(
+                f"this critic is of {self.home}, not {suite.name}; train one with model.suite={suite.task.name}"
+            )
+
     def policy(self, name: str | None = None, planner: SmcSettings | None = None) -> GatesAgent:
         """Return the agent for the policy `name`, with `planner` in place of the module's settings if given."""
         method, settings = self._method(name, planner), planner or self.planner
@@ -131,7 +139,7 @@ class CriticSmcModule(SoftCritic):
         draw_particles(self.arena, self._guide(True), policy.settings.penalty, seed, path)
 
     def export_spec(self) -> ExportSpec:
-        """Describe the critic for export: from a state and putative actions to their soft Q values."""
+        """Describe the first critic for export: from a state and putative actions to their soft Q values."""
         states = torch.from_numpy(np.stack([self.arena.start(0), self.arena.start(1)]))
         example = {
             "state": states,
@@ -140,7 +148,7 @@ class CriticSmcModule(SoftCritic):
         meaning = {
             "state": f"[batch, 22]: an observation of the task `{self.arena.name}`",
             "actions": "[batch, putative, 2]: displacements",
-            "values": "[batch, putative]: soft Q; draw an action of the prior by their softmax",
+            "values": "[batch, putative]: critic_control's soft Q; draw an action of the prior by their softmax",
         }
         axes = {0: "batch", 1: "putative"}
         inputs = {"state": {0: "batch"}, "actions": axes}

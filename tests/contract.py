@@ -32,6 +32,7 @@ METHODS = {
     "splt_dt": "braking",
     "mb2po": "braking",
     "critic_smc": "gates",
+    "critic_smc_pursuit": "pursuit",
     "critic_smc_driving": "merge",
     "critic_smc_merge": "merge",
     "lets_drive": "crowd",

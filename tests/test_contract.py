@@ -26,6 +26,7 @@ from tests.processes import TWO_RANKS
 
 # Their longest test is slow: they vary another experiment, or take long to trace.
 SLOW = {"holos", "holos_driver", "splt", "splt_dt", "critic_smc_merge", "lets_drive_reinforced", "lets_drive_open"}
+SLOW |= {"critic_smc_pursuit"}
 
 
 @pytest.mark.parametrize("experiment", [pytest.param(one, marks=[pytest.mark.slow] * (one in SLOW)) for one in METHODS])

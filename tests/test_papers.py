@@ -169,7 +169,7 @@ EXPERIMENTS = {
         ("forecaster", OPEN_LOOP, FORECASTER, TRAINING),
         ("holos", ["holos", "holos_outside"], *ON_MERGES, HOLOS, HOLOS_MERGES),
         ("holos", ["holos_logs", "holos_driver"], *ON_NUPLAN, HOLOS, HOLOS_NUPLAN),
-        ("critic-smc", ["critic_smc", "critic_smc_pursuit"], CRITIC, TOY),
+        ("critic-smc", ["critic_smc", "critic_smc_gates", "critic_smc_pursuit"], CRITIC, TOY),
         ("critic-smc", ["critic_smc_driving", "critic_smc_raster", "critic_smc_merge"], CRITIC, DRIVING),
         ("lets-drive", ["lets_drive", "lets_drive_open"], LETS_DRIVE, SUPERVISED),
         ("lets-drive", ["lets_drive_reinforced"], LETS_DRIVE, REINFORCED),

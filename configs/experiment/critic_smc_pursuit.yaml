@@ -1,5 +1,5 @@
 # CriticSMC in the toy world whose sizes were fitted to the paper's results without a critic.
-extends: critic_smc
+extends: critic_smc_gates
 
 model:
   suite: pursuit

@@ -41,6 +41,8 @@ sizes:
     generate: {policy: sac, train_episodes: 4000}
     model:
       network: {hidden: [256, 256], model_hidden: [200, 200, 200, 200]}
+      view: {discount: 0.99}
+      temperature: 1.0
       target_rate: 0.005
       fine_tuning:
         awac_steps: 500000

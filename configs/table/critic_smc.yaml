@@ -10,7 +10,7 @@ train:
 
 runs:
   critic: {experiment: critic_smc_pursuit}
-  gates: {experiment: critic_smc}
+  gates: {experiment: critic_smc_gates}
 
 rows:
   critic_smc: {subject: critic, set: {policy: critic_smc}}

@@ -26,12 +26,13 @@ runs:
   open: {experiment: lets_drive_open, logs: searched}
 
 rows:
-  autopilot: {subject: autopilot, set: {planner: null}}
+  autopilot: {subject: autopilot, set: {planner: null}, baseline: [pomdp, closed_supervised, closed_reinforced]}
   pomdp: {subject: pomdp}
-  pomdp/slowed: {subject: pomdp, set: {planner: {speed_share: 0.75}}}  # to about the speed of closed_supervised
+  pomdp/slowed:  # to about the speed of closed_supervised
+    {subject: pomdp, set: {planner: {speed_share: 0.75}}, baseline: [pomdp, closed_supervised, closed_reinforced]}
   open_supervised: {subject: open}
-  closed_supervised: {subject: supervised, baseline: [pomdp, pomdp/slowed, autopilot]}
-  closed_reinforced: {subject: reinforced, baseline: [pomdp, pomdp/slowed, autopilot]}
+  closed_supervised: {subject: supervised}
+  closed_reinforced: {subject: reinforced}
   without_clipping: {subject: unclipped}
   open_supervised/network: {subject: open, set: {policy: network}}
   closed_supervised/network: {subject: supervised, set: {policy: network}}

@@ -79,7 +79,6 @@ def test_rows_are_reported_by_site_and_pooled_and_only_a_missing_site_is_driven_
     [
         ("rows.autopilot.sites=[a]", "rows.idm: shares no site with its baseline autopilot"),
         ("rows.idm.baseline=autopliot", "did you mean 'autopilot'?"),
-        ("paired=null", "rows.idm: baseline needs the table's paired.metrics"),
         ("evaluate.suite=merge", "takes no suite"),
         ("sites=[a,a]", "lists a twice"),
         ("runs.f={experiment: forecaster_logs, logs: {a: 1, b: 0}}", "runs.f: logs must name"),

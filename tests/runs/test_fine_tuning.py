@@ -110,6 +110,18 @@ def test_a_parent_of_another_method_is_refused_without_advice_that_cannot_help()
         started("splt", "init_from=pretrained")
 
 
+def test_the_advice_for_an_older_parent_names_the_settings_that_it_had_no_keys_for():
+    saved("parent.ckpt", "critic_smc")
+    checkpoint = torch.load("parent.ckpt", weights_only=True)
+    (described,) = (one["model"] for one in checkpoint.values() if isinstance(one, dict) and "model" in one)
+    for key in ("hidden", "suite", "head", "layer_norm", "survival"):
+        del described[key]
+    torch.save(checkpoint, "parent.ckpt")
+    with pytest.raises(InputError, match="To take its architecture, add ") as refusal:
+        started("critic_smc_gates", "init_from=parent.ckpt")
+    assert started("critic_smc_gates", "init_from=parent.ckpt", *str(refusal.value).rpartition("add ")[2].split())
+
+
 def test_a_target_network_goes_with_the_network_that_it_follows():
     theirs = saved("imitation.ckpt", "travl", "model.learner=imitation")
     ours = started("travl", "init_from=imitation.ckpt")

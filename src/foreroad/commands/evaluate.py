@@ -202,7 +202,7 @@ def evaluate(
         if not (settings.suite or module.home or config or module.log_keys):
             raise InputError("suite is required for a checkpoint outside its run, or an export made without --policy")
         suite = _suite(settings.suite or module.home or home_suite(config), settings, traffic, config)
-        suite.check_spaces(module.spaces)
+        module.check_suite(suite)
         planner = planner_of(module, name, settings.planner)
         policy = module.policy(name) if planner is None else module.policy(name, planner)
         if picture is not None and ranks.leads:
@@ -231,7 +231,7 @@ def check_subject(subject: str, policy: str | None, suite: Suite, allow_import: 
 
     module = load(subject, allow_import)
     module.policy_name(policy)
-    suite.check_spaces(module.spaces)
+    module.check_suite(suite)
 
 
 def home_suite(config: Config) -> str:

@@ -12,7 +12,7 @@ from foreroad.aliases import current_keys
 from foreroad.commands.evaluate import Evaluation, evaluate, planner_of
 from foreroad.commands.table import Logs, Row, Run, Table
 from foreroad.commands.table_results import add_differences, draw_rows, write_episodes
-from foreroad.console import say
+from foreroad.console import say, warn
 from foreroad.credentials import is_url
 from foreroad.devices import choose_device, trainer_keys
 from foreroad.errors import InputError, naming, unknown
@@ -146,7 +146,7 @@ class _Plan:
         if sites and row.subject not in (*self.runs, *BUILT_IN, PRETRAINED):
             raise unknown("subject", row.subject, [*self.runs, *BUILT_IN, PRETRAINED])
         if row.baseline and self.table.paired is None:
-            raise InputError("baseline needs the table's paired.metrics, to say what is compared")
+            warn(f"rows.{name}.baseline is not used: the table has no paired.metrics, to say what is compared")
         for baseline in self.baselines(name):
             _known("baseline", baseline, self.table.rows)
             theirs = self.sites[baseline] if baseline in self.rows else sites
@@ -164,9 +164,11 @@ class _Plan:
         settings = structure(Evaluation, self._evaluation(name), "")
         if settings.device not in ("auto", "cpu"):
             raise InputError(f"device={settings.device}: GPUs are dealt to the rows, by the table's own key `device`")
-        suite = settings.suite or "merge"
-        if suite not in (*SUITES, *self.logs) and not (is_url(suite) or Path(suite).is_dir()):
-            find_suite(suite)
+        suite = settings.suite or (module and module.home) or "merge"
+        if suite not in self.logs and not (is_url(suite) or Path(suite).is_dir()):
+            found = find_suite(suite)
+            if module and module.home:
+                module.check_suite(found)
         if module:
             planner_of(module, module.policy_name(settings.policy), settings.planner)
 

@@ -12,16 +12,18 @@ from foreroad.console import say, warn
 from foreroad.errors import InputError, naming, unknown
 from foreroad.networks.targets import followed_names
 from foreroad.runs.config.experiment import Experiment
-from foreroad.runs.config.schema import TARGET, differences
+from foreroad.runs.config.loading import merge
+from foreroad.runs.config.schema import TARGET, defaults_of, differences
 from foreroad.runs.modules.method import Method
 from foreroad.runs.storage.checkpoints import checkpoint_of, read_checkpoint
 from foreroad.runs.storage.folder import RunFolder
 from foreroad.runs.storage.mirror import fetched
 from foreroad.runs.storage.pretrained import SUFFIX, read_weights, write_weights
+from foreroad.yaml_files import flatten
 
 Weights = dict[str, Tensor]
 # Settings of an architecture that change what weights mean, though every shape stays the same.
-MEANINGS = (".heads", ".activation", "view.step", "learning.penalty", "spaces.discrete")
+MEANINGS = (".heads", ".activation", "view.step", "learning.penalty", "survival.penalty", "spaces.discrete")
 NAMED = 4  # misfits that an error lists
 
 
@@ -178,11 +180,15 @@ def _check_fit(module: Method, parent: Parent, misfits: dict[str, str]) -> None:
         builds = "; to build on its forecaster, use forecaster=" * (type(module).build_on is not Method.build_on)
         remedies.append(f"It is a {kind}, and this is a {type(module).__name__}{builds}")
     is_related = not remedies or bool(parent.weights.keys() & module.state_dict().keys())  # or else no key would help
+    # A setting that is newer than a parent of the same kind had its default then.
+    theirs = parent.model if remedies else merge(defaults_of(type(module)), parent.model)
+    stated = flatten(theirs)
     unlike = {
-        key: (there, here)
-        for key, (there, here) in differences(parent.model, ours).items()
-        if _within([key], module.architecture) and there is not None and is_related
+        key: ("null" if there is None else there, here)
+        for key, (there, here) in differences(theirs, ours).items()
+        if _within([key], module.architecture) and key in stated and is_related
     }
+    unlike |= {key: ("null", "given") for key in module.architecture if theirs.get(key, "") is None and ours.get(key)}
     causes = [f"{name} {cause}" for name, cause in misfits.items()]
     causes[NAMED:] = [f"{len(causes) - NAMED} more tensors"] * (len(causes) > NAMED)
     said = {key: f"model.{key} is {there} there and {here} here" for key, (there, here) in unlike.items()}

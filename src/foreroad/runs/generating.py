@@ -100,7 +100,8 @@ def generate(
     seeds, origin = found.seeds(split, seed, episodes), {"suite": suite, "policy": policy, "split": split, "seed": seed}
     if isinstance(found, TaskSuite) and policy in LEARNERS:
         ranks.say_alone("each of SAC's episodes depends on those before it")
-        notes = {"generated": origin | {"outcomes": {}}}
+        until = {} if until_return is None else {"until_return": until_return}
+        notes = {"generated": origin | until | {"outcomes": {}}}
         replay = sac_replay(found.task, seeds, policy, until_return)
         return write_episodes(replay, found.task.spaces, out, notes=notes.copy) if ranks.leads else None
     recorder, output = _Recorder(found, policy), BatchedOutput(located(out), [""], ranks)

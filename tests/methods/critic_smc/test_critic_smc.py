@@ -22,6 +22,7 @@ from foreroad.methods.critic_smc.network import Critic, ProductCritic
 from foreroad.methods.forecaster.reward import touches
 from foreroad.planning.smc import Model, moves, plan, smc
 from foreroad.runs.training import resume, train
+from foreroad.simulation.suites.registry import find_suite
 from foreroad.simulation.tasks import gates
 from tests.builders import highway, same_weights, scene_along
 from tests.devices import OneDevice
@@ -116,6 +117,12 @@ def test_a_risk_of_one_in_four_costs_a_share_of_the_penalty_or_the_logarithm_of_
         soft_q_losses(critic, critic, batch, actions, None, SoftQ(loss=loss, penalty=60.0))["loss"].backward()
         optimizer.step()
     assert critic(None, actions)[0].item() == pytest.approx(value, rel=1e-3)
+
+
+def test_a_critic_of_one_toy_world_refuses_the_other(cli):
+    with pytest.raises(foreroad.InputError, match="this critic is of gates, not pursuit"):
+        CriticSmcModule(8).check_suite(find_suite("pursuit"))
+    assert "is of pursuit, not gates" in cli.refuses("reproduce", "critic_smc", "size=smoke", "evaluate.suite=gates")
 
 
 def test_a_step_costs_less_the_faster_it_ends():

@@ -27,7 +27,8 @@ class SoftQ(Settings):
         objective: A next state's value is the log-mean-exp of its actions' values (`soft`), or their maximum (`hard`).
         loss: `squared` error, or `cross_entropy`, which has the same fixed point and is finer near zero.
             Those learn the target's mean. `exponential` learns the logarithm of the mean of its exponential, as
-            Equation 10 has it for a world whose next state is uncertain.
+            Equation 10 has it for a world whose next state is uncertain. Its slope is bounded, so it gives up on an
+            action that is survived in under 13.5% of cases.
         actions: Actions of the prior at the next state, from which the target is estimated.
         discount: The discount for one step.
         target_rate: The rate of the Polyak update of the target critic.

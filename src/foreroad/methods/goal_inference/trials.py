@@ -36,7 +36,7 @@ from foreroad.settings import Settings, checked
 from foreroad.sizes import Size
 
 FRACTIONS = {"t5": 1 / 5, "t4": 1 / 4, "t3": 1 / 3, "t2": 1 / 2}  # of a path
-TRACK_SHARES = FRACTIONS | {"end": 1.0}  # of the distance for which a road user was recorded
+TRACK_SHARES = FRACTIONS | {"end": 1.0}  # of a road user's track, as far as the model's steps reach
 LEAST_METRES = 20.0
 
 
@@ -80,6 +80,8 @@ class GoalTrials(Settings):
         super().__post_init__()
         require_positive(self, "paths", "seeds")
         require_positive(self, "seed", "lane_margin", or_zero=True)
+        if self.road is not None and not self.logs:
+            raise InputError("road is a model of recorded traffic, so it needs logs=[DIR]")
         for name in self.scenes:
             read_layout(name)
 

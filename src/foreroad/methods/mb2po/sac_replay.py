@@ -6,7 +6,7 @@ from itertools import count
 from statistics import fmean
 from typing import Any
 
-from foreroad.console import Progress, warn
+from foreroad.console import Progress, say, warn
 from foreroad.errors import InputError, missing_extra
 from foreroad.scene.episode import Episode
 from foreroad.simulation.tasks.playing import Recorder
@@ -63,7 +63,9 @@ def sac_replay(task: Task, seeds: Sequence[int], learner: str, until_return: flo
     finally:
         torch.set_num_threads(threads)
         recorder.close()
-    if until_return is not None and not is_good():
+    if is_good():
+        say(f"SAC reached until_return={until_return:g} after {len(returns)} episodes, so the recording ends")
+    elif until_return is not None:
         warn(
             f"SAC did not reach until_return={until_return:g} within {len(seeds)} episodes: its last ones "
             f"earn {fmean(returns[-RECENT:]):.0f}. All are kept; allow more episodes for a better agent"

@@ -205,6 +205,11 @@ def plain(value: Any) -> Any:
     return [plain(item) for item in value] if isinstance(value, list | tuple) else untyped(value)
 
 
+def defaults_of(target: Callable[..., Any]) -> dict[str, Any]:
+    """The arguments of `target` that have defaults, as a config section."""
+    return plain({name: one for name, (_, one) in _parameters(target).items() if one is not inspect.Parameter.empty})
+
+
 def differences(old: dict[str, Any], new: dict[str, Any], prefix: str = "") -> dict[str, tuple[Any, Any]]:
     """The old and the new value of each dotted key that differs between two configs. A missing one is None."""
     before, after = flatten(old, prefix), flatten(new, prefix)

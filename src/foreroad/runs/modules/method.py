@@ -213,6 +213,10 @@ class Method(LightningModule, ABC):
             raise InputError(f"{name} is exported only with the run's own planner settings")
         return spec
 
+    def check_suite(self, suite: Suite) -> None:
+        """Raise `InputError` unless its policies can act in `suite`."""
+        suite.check_spaces(self.spaces)
+
     def policy_name(self, name: str | None, planner: Any = None) -> str:
         """Check the arguments of `policy`, and return `name`, or for None the default policy's."""
         if planner is not None and not self.planned:
