@@ -2,9 +2,10 @@
 
     python benchmarks/awac.py PYTHON LOGS
 
-d3rlpy pins another Gymnasium, so PYTHON is that of an environment with `d3rlpy`, `mujoco` and `imageio`. LOGS is the
-folder `logs/replay` of `foreroad reproduce mb2po`. Both get the sizes, rate and temperature of the experiment `mb2po`,
-and are scored on the same starts. d3rlpy's policy is one Gaussian. Rates are of the CPU time of the training loops.
+d3rlpy pins another Gymnasium, so PYTHON is that of an environment with `d3rlpy`, `mujoco` and `imageio`. LOGS holds
+the folders `train` and `val`, as from `foreroad generate Hopper-v5 --policy sac --episodes 400`. Both get the sizes and
+rate of the experiment `mb2po` with AWAC's usual settings, and are scored on the same starts. d3rlpy's policy is one
+Gaussian. Rates are of the CPU time of the training loops.
 """
 
 import json
@@ -42,6 +43,7 @@ class Clock(Callback):
 def ours(logs: Path) -> tuple[dict[str, Any], dict[str, Any]]:
     """Its results, and the settings for the peer."""
     keys = ["model.fine_tuning=null", f"data.train={logs / 'train'}", f"data.val={logs / 'val'}"]
+    keys += ["model={view: {discount: 0.99}, temperature: 1, target_rate: 0.005, optimizer: {decay_steps: 1000000000}}"]
     experiment, clock = check_experiment({"name": "mb2po"} | compose("mb2po", keys)), Clock()
     module, data = instantiate(experiment.model, "model"), instantiate(experiment.data, "data")
     quiet = {"logger": False, "enable_checkpointing": False, "enable_model_summary": False, "limit_val_batches": 0}

@@ -66,8 +66,8 @@ class CriticSmcModule(SoftCritic):
         layer_norm: bool = False,
         survival: Survival | None = None,
     ) -> None:
-        if learning.free_speed is not None:
-            raise InputError("learning.free_speed is for driving; in a toy world, every step costs the same")
+        if learning.free_speed is not None or learning.boldness:
+            raise InputError("learning.free_speed and learning.boldness are for driving, and not for a toy world")
         arena = gates.ARENAS[suite]
         self.width, self.layers, self.reach, self.hidden = width, layers, reach, hidden
         require_positive(self, "width", "layers", *["reach"] * (reach is not None), *["hidden"] * (hidden is not None))

@@ -8,19 +8,27 @@ model:
   _target_: foreroad.lightning_modules.DrivingCriticModule
   suite: ${generate.suite}
   planner: {particles: 5, actions: 128, tries: 5}
-  learning: {actions: 32, penalty: 30.0, discount: 0.95, step_cost: 0.8, free_speed: 4.0, target_rate: 0.02, putative: [1, 32]}
+  learning:
+    actions: 32
+    penalty: 30.0
+    discount: 0.95
+    step_cost: 0.8
+    free_speed: 4.0
+    boldness: 2.0
+    target_rate: 0.03
+    putative: [8, 32]
   optimizer: {learning_rate: 2.0e-3}
 
-data: {batch_size: 128, capacity: 200000, episodes: 20, warmup_rounds: 10, collect_every: 100, workers: 0}
+data: {batch_size: 128, capacity: 200000, episodes: 50, worlds: 50, warmup_rounds: 6, collect_every: 150, workers: 0}
 
 callbacks: {closed_loop: {policy: critic_control}}
 
-trainer: {max_steps: 4000, val_check_interval: 4000}
+trainer: {max_steps: 9000, val_check_interval: 9000}
 
 sizes:
   smoke:
     model: {critic: {width: 16}, horizon: 2, planner: {particles: 2, actions: 4, tries: 2, value_actions: 4}}
-    data: {batch_size: 8, capacity: 300, episodes: 2, warmup_rounds: 1, collect_every: 6}
+    data: {batch_size: 8, capacity: 300, episodes: 2, worlds: null, warmup_rounds: 1, collect_every: 6}
     callbacks: {closed_loop: {policy: null}}
     trainer: {max_steps: 20, val_check_interval: 10}
   paper:

@@ -38,6 +38,8 @@ class SoftQ(Settings):
         step_cost: What every step costs the critic, so that arriving is worth more than waiting. The paper has none.
             Keep it well below `(1 - discount) * penalty`, at which waiting for ever is as bad as an infraction.
         free_speed: In driving, if given, a step costs less the faster it ends, and nothing from this speed on, in m/s.
+        boldness: In a driving suite, each collection round adds up to so many nats to an action's value for each m/s²
+            of its acceleration. Otherwise a critic that fears a gap never tries one, and so never learns better.
     """
 
     objective: Literal["soft", "hard"] = "soft"
@@ -50,13 +52,14 @@ class SoftQ(Settings):
     putative: Annotated[tuple[int, ...], Size(100_000)] = (1024,)
     step_cost: float = 0.0
     free_speed: float | None = None
+    boldness: float = 0.0
 
     def __post_init__(self) -> None:
         super().__post_init__()
         require_positive(self, "actions", "penalty", "particles", *["free_speed"] * (self.free_speed is not None))
         check_rate(self.target_rate)
         require_share(self, "discount", or_zero=False)
-        require_positive(self, "step_cost", or_zero=True)
+        require_positive(self, "step_cost", "boldness", or_zero=True)
         if min(self.putative, default=0) < 1:
             raise InputError("putative must list counts above zero")
 

@@ -1,6 +1,7 @@
 """Collects the driving critic's experience, among replayed logs or in a suite whose traffic reacts."""
 
 from collections.abc import Sequence
+from dataclasses import replace
 
 import numpy as np
 from torch import Tensor
@@ -70,7 +71,8 @@ def collect_in_suite(
         for row, seed in enumerate(deciding or group):
             made.setdefault(seed, []).append({name: one[row : row + 1] for name, one in arrays.items()})
 
-    policy = planner.policy("critic_control", learning.collection_settings(rng), note)
+    tilt = rng.uniform(0.0, learning.boldness) if learning.boldness else 0.0
+    policy = replace(planner, tilt=tilt).policy("critic_control", learning.collection_settings(rng), note)
     distinct = list(dict.fromkeys(played))
     for group in [distinct] if worlds_at_once(policy, suite, worlds) > 1 else [[seed] for seed in distinct]:
         outcomes |= {result.seed: result.outcome for result in run_episodes(policy, suite, group, worlds=worlds)}

@@ -88,6 +88,7 @@ class DrivingPlanner:
         source: The forecaster that is the prior, or a sampler of the user's own.
         view: The entity view that both read.
         horizon: Steps of `view.step` that are planned.
+        tilt: Nats that are added to an action's value for each m/s² of its acceleration, to explore.
     """
 
     critic: Critic
@@ -95,6 +96,7 @@ class DrivingPlanner:
     source: Forecaster | Prior
     view: View
     horizon: int
+    tilt: float = 0.0
 
     def prior(self, seen: Entities[Tensor], count: int) -> Float[Tensor, "scene putative 2"]:
         """Draw `count` accelerations in m/s² and yaw rates in rad/s for each ego."""
@@ -119,7 +121,8 @@ class DrivingPlanner:
     def judge(self, seen: Entities[Tensor], actions: Float[Tensor, "scene putative 2"]) -> Tensor:
         """Return the critic's soft Q of each action, as [scene, putative]."""
         floats = self.settings.working_floats()
-        return in_blocks(lambda some, theirs: self.critic(self.state(some), theirs), floats, seen, actions)
+        values = in_blocks(lambda some, theirs: self.critic(self.state(some), theirs), floats, seen, actions)
+        return values + self.tilt * actions[..., 0] if self.tilt else values
 
     def _foresee(self, seen: Entities[Tensor]) -> Float[Tensor, "scene agent step 5"]:
         """Each agent's likeliest mode, or without a forecaster, its present velocity."""
