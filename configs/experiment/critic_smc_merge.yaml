@@ -14,7 +14,7 @@ model:
     discount: 0.95
     step_cost: 0.8
     free_speed: 4.0
-    boldness: 2.0
+    boldness: 1.0
     target_rate: 0.03
     putative: [8, 32]
   optimizer: {learning_rate: 2.0e-3}

@@ -249,6 +249,22 @@ def test_smc_brakes_for_a_car_that_the_prior_runs_into():
     assert rates[1] == 0
 
 
+class Turning:
+    """A prior that always turns left at 0.3 rad/s, and notes the ego's heading a step ago, in its present frame."""
+
+    before: ClassVar[list] = []
+
+    def __call__(self, seen, count):
+        self.before.append(seen.agents[0, 0, -2, 2].item())
+        return torch.tensor([0.0, 0.3]).expand(len(seen.agents), count, 2)
+
+
+def test_the_car_turns_at_the_yaw_rate_that_critic_control_chose():
+    module = DrivingCriticModule(prior={"_target_": f"{__name__}.Turning"}).eval()
+    foreroad.drive(module.policy("critic_control"), "merge", episodes=1)
+    assert -Turning.before[1] / module.view.step == pytest.approx(0.3, rel=0.15)
+
+
 @pytest.mark.parametrize("name", DrivingCriticModule.policies)
 def test_driving_runs_on_another_device(name):
     module = DrivingCriticModule(horizon=2, planner=SmcSettings(2, 3, 2, 2)).to("meta").eval()

@@ -23,6 +23,7 @@ CriticCall = Callable[[Entities[Tensor], Float[Tensor, "scene putative 2"]], Flo
 # Is told the views, the chosen actions and, in a batch, the seeds of the episodes.
 OnDecision = Callable[[Entities[Tensor], Float[Tensor, "scene 2"], Sequence[int] | None], None]
 NEIGHBOURS, ROUTE_POINTS, LANE_POINTS = 8, 4, 48  # that a critic sees
+HELD_STEPS = 5
 ENTITY_COLUMNS = ("x/10", "y/10", "near_x", "near_y", "cos", "sin", "closing_x/5", "closing_y/5", "length/5", "width/2")
 ENTITY_COLUMNS += ("ego_speed/10", "on_route", "present")  # type: ignore[assignment]
 
@@ -50,6 +51,18 @@ def moved(ego: Float[Tensor, "... 5"], action: Float[Tensor, "... 2"], dt: float
     turn = torch.minimum(torch.maximum(action[..., 1] * dt, -distance / 4), distance / 4)
     local = [distance * (turn / 2).cos(), distance * (turn / 2).sin(), turn, speed, torch.ones_like(speed)]
     return from_frame(torch.stack(local, dim=-1), ego)
+
+
+def held(ego: Float[Tensor, "scene 5"], action: Float[Tensor, "scene 2"], dt: float) -> Float[Tensor, "scene step 5"]:
+    """Return a path that takes the action for one step, and then goes on round the same circle at the speed reached.
+
+    The controller steers for a point well ahead, so it would hardly turn for a path that ended after the one step.
+    """
+    path = [moved(ego, action, dt)]
+    quicker = 2 * path[0][..., 3] / (ego[..., 3] + path[0][..., 3]).clamp(min=1e-6)
+    for _ in range(HELD_STEPS):
+        path.append(moved(path[-1], torch.stack([0 * quicker, action[..., 1] * quicker], dim=-1), dt))
+    return torch.stack(path, dim=1)
 
 
 @dataclass(frozen=True)
@@ -197,7 +210,7 @@ class CriticSmcChooser(BatchChooser):
             action = resampled(actions, values)
             if self.on_decision is not None:
                 self.on_decision(seen, action, seeds)
-            paths = moved(seen.agents[:, 0, -1], action, self.dt)[:, None]
+            paths = held(seen.agents[:, 0, -1], action, self.dt)
         else:
             traffic = FixedTraffic(seen, self.foresee(seen), self.dt)
             model = traffic.model(self.prior, self.judge, self.settings.penalty)
