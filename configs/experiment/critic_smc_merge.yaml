@@ -10,7 +10,7 @@ model:
   planner: {particles: 5, actions: 128, tries: 5}
   learning:
     actions: 32
-    penalty: 30.0
+    penalty: 40.0
     discount: 0.95
     step_cost: 0.8
     free_speed: 4.0
@@ -23,7 +23,7 @@ data: {batch_size: 128, capacity: 200000, episodes: 50, worlds: 50, warmup_round
 
 callbacks: {closed_loop: {policy: critic_control}}
 
-trainer: {max_steps: 9000, val_check_interval: 9000}
+trainer: {max_steps: 12000, val_check_interval: 12000}
 
 sizes:
   smoke:

@@ -5,7 +5,7 @@ model:
   _target_: foreroad.lightning_modules.TravlModule
   suite: targeted
   reward: {collision: 100.0, end_margin: 1.0, side_margin: 0.2}
-  learning: {counterfactual: 2.0, lagrangian: 4.0, candidates: 48, best_of_all: true, target_rate: 0.02, epsilon_steps: 2000}
+  learning: {counterfactual: 2.0, lagrangian: 4.0, candidates: 48, target_rate: 0.02, epsilon_steps: 2000}
   optimizer: {learning_rate: 2.0e-3, weight_decay: 0.01}
 
 data: {batch_size: 32, capacity: 100000, episodes: 24, warmup_rounds: 4, collect_every: 80}

@@ -16,6 +16,7 @@ from foreroad.networks.streams import SeparateStreams
 from foreroad.planning.smc import Model, SmcSettings, SmcVariant, plan, resampled
 from foreroad.policies.trajectory import BatchChooser, Decision, Decisions, Turn
 from foreroad.scene.frames import from_frame, to_frame, without_padding
+from foreroad.simulation.engine.vehicle import AXLE
 
 # So many draws of an acceleration in m/s² and a yaw rate in rad/s, for each ego.
 Prior = Callable[[Entities[Tensor], int], Float[Tensor, "scene putative 2"]]
@@ -53,15 +54,18 @@ def moved(ego: Float[Tensor, "... 5"], action: Float[Tensor, "... 2"], dt: float
     return from_frame(torch.stack(local, dim=-1), ego)
 
 
-def held(ego: Float[Tensor, "scene 5"], action: Float[Tensor, "scene 2"], dt: float) -> Float[Tensor, "scene step 5"]:
-    """Return a path that takes the action for one step, and then goes on round the same circle at the speed reached.
+def held(seen: Entities[Tensor], action: Float[Tensor, "scene 2"], dt: float) -> Float[Tensor, "scene step 5"]:
+    """Return a path on which the controller takes the action: one step of it, and then on round the same circle.
 
     The controller steers for a point well ahead, so it would hardly turn for a path that ended after the one step.
     """
-    path = [moved(ego, action, dt)]
-    quicker = 2 * path[0][..., 3] / (ego[..., 3] + path[0][..., 3]).clamp(min=1e-6)
+    ego = seen.agents[:, 0, -1]
+    speed = moved(ego, action, dt)[:, 3]
+    curvature = (2 * action[:, 1] / (ego[:, 3] + speed).clamp(min=1e-6)).clamp(-1 / 4, 1 / 4)
+    slip = (curvature * AXLE * seen.traits[:, 0, 0]).clamp(-0.5, 0.5).asin()  # a turning car's centre drifts inwards
+    path = [moved(torch.cat([ego[:, :2], ego[:, 2:3] + slip[:, None], ego[:, 3:]], dim=1), action, dt)]
     for _ in range(HELD_STEPS):
-        path.append(moved(path[-1], torch.stack([0 * quicker, action[..., 1] * quicker], dim=-1), dt))
+        path.append(moved(path[-1], torch.stack([0 * speed, curvature * speed], dim=1), dt))
     return torch.stack(path, dim=1)
 
 
@@ -210,10 +214,9 @@ class CriticSmcChooser(BatchChooser):
             action = resampled(actions, values)
             if self.on_decision is not None:
                 self.on_decision(seen, action, seeds)
-            paths = held(seen.agents[:, 0, -1], action, self.dt)
         else:
             traffic = FixedTraffic(seen, self.foresee(seen), self.dt)
             model = traffic.model(self.prior, self.judge, self.settings.penalty)
-            found = plan(model, traffic.start, traffic.future.shape[2], self.method, self.settings)
-            paths = found.states[:, 0, 1:, -6:-1]
+            action = plan(model, traffic.start, traffic.future.shape[2], self.method, self.settings).actions[:, 0, 0]
+        paths = held(seen, action, self.dt)  # for every method, since the critic has learned what that does
         return Decisions(paths[:, None, :, :4], paths.new_ones(len(paths), 1))
