@@ -57,8 +57,8 @@ def sac_replay(task: Task, seeds: Sequence[int], learner: str, until_return: flo
                     progress.advance(note=f"return {fmean(returns[-RECENT:]):.0f}")
                 return len(returns) < len(seeds) and not is_good()
 
-            own = {"learning_starts": RANDOM_STEPS, "seed": seeds[0] % 2**32} | deepcopy(LEARNERS[learner])
-            agent = SAC("MlpPolicy", recorder, device="cpu", **own)
+            own, seed = deepcopy(LEARNERS[learner]), seeds[0] % 2**32
+            agent = SAC("MlpPolicy", recorder, learning_starts=RANDOM_STEPS, seed=seed, device="cpu", **own)
             agent.learn(10**9, goes_on)
     finally:
         torch.set_num_threads(threads)
