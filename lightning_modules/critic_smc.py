@@ -86,7 +86,7 @@ class CriticSmcModule(SoftCritic):
         self.arena, self.home, self.spaces, self.survival = arena, suite, TASKS[suite].spaces, survival
         if survival is not None:
             self.second = build(survival.penalty)
-            self.second_target = target_of(self.second)
+            self.second_target, self._second_learning = target_of(self.second), survival.beside(learning)
 
     def _guide(self, has_particles: bool) -> nn.Module:
         """The critic for a search with many particles, which can afford risks, or for one that cannot."""
@@ -104,7 +104,7 @@ class CriticSmcModule(SoftCritic):
         """Return the critic's `loss` and metrics. That of any second critic is added, and given as `survival`."""
         terms = super().losses(batch)
         if self.survival is not None:
-            learning = self.survival.beside(self.learning)
+            learning = self._second_learning
             second = soft_q_losses(self.second, self.second_target, batch, *self._next_actions(batch), learning)["loss"]
             terms |= {"loss": terms["loss"] + second, "survival": second}
         return terms
